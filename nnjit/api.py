@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Unpack
 
-from nnjit import compiler, parse
-from nnjit.emit.paths import Built, check_distinct, choose_paths, files_read, kind_named
+from nnjit import compiler, files, parse
+from nnjit.emit.paths import Built, choose_paths, kind_named
 from nnjit.options import Keywords, PathLike, keyword_value, options_from
 
 
@@ -25,8 +25,8 @@ def compile(
     """
     kind, options = kind_named(keyword_value("emit", emit)), options_from(keywords)
     output = None if output is None else keyword_value("output", output)
-    built = compiler.build_model(parse.read(model), options, needs_weights=kind.name != "header")
-    path = Path(model) if isinstance(model, str | os.PathLike) else None
-    paths = choose_paths(kind, path.stem if path else built.name, output, options)
-    check_distinct(paths.all, files_read(path, built, options))
-    return compiler.write(built, options, paths)
+    with files.sparing_inputs():
+        source = parse.read(model)
+        built = compiler.build_model(source, options, needs_weights=kind.name != "header")
+        stem = Path(model).stem if isinstance(model, str | os.PathLike) else built.name
+        return compiler.write(built, options, choose_paths(kind, stem, output, options))

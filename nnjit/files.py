@@ -1,4 +1,4 @@
-"""The user's files: read with coded errors, and written whole or not at all."""
+"""The user's files: read with coded errors, and written whole, never over a job's own input."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import secrets
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from nnjit.errors import Code, Place, error, near_miss
@@ -21,10 +22,30 @@ _LFS_POINTER = b"version https://git-lfs"
 # A mapping holds a file descriptor, and a model may have thousands of small tensors.
 _COPIED_BYTES = 2**18
 
+# Files name other files, and some are opened only as the outputs are written. So the inputs of a
+# job are noted here, where every reader passes, and not listed by each command.
+_inputs: ContextVar[set[Path]] = ContextVar("inputs")
+
+
+@contextmanager
+def sparing_inputs() -> Iterator[None]:
+    """Around a job: `atomic` refuses to replace any file that the job reads or refers to."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def spare(path: Path) -> None:
+    """Counts a file among the job's inputs, whether or not it is read."""
+    _inputs.get(set()).add(path)
+
 
 @contextmanager
 def reading(path: Path, code: Code = Code.UNREADABLE, place: Place | None = None) -> Iterator[None]:
     """Gives a code to the system's refusals. `place` is where the file was asked for."""
+    spare(path)
     try:
         if "\0" in str(path):
             raise OSError(errno.EINVAL, "Its name holds a zero byte")
@@ -109,7 +130,7 @@ def beside(owner: Path, name: str) -> Path | None:
     relative = Path(name.replace("\\", "/"))
     if "\0" in name or relative.is_absolute() or ".." in relative.parts:
         return None
-    path = owner.parent / relative
+    spare(path := owner.parent / relative)
     real = Path(os.path.realpath(path))
     homes = Path(os.path.realpath(owner.parent)), Path(os.path.realpath(owner)).parent
     return path if any(map(real.is_relative_to, homes)) else None
@@ -121,6 +142,7 @@ def atomic(*destinations: Path) -> Iterator[tuple[Path, ...]]:
 
     Missing folders are made. A link is written through, and a device or a pipe is copied to.
     """
+    _check_destinations(destinations)
     renames: list[tuple[Path, Path]] = []
     copies: list[tuple[Path, Path]] = []
     temporaries: list[Path] = []
@@ -139,11 +161,32 @@ def atomic(*destinations: Path) -> Iterator[tuple[Path, ...]]:
                     renames.append((temporaries[-1], real))
         with _writing(", ".join(f"`{path}`" for path in destinations[:3])):
             yield tuple(temporaries)
+            _check_destinations(destinations)
             for temporary, path in copies:
                 with temporary.open("rb") as source, path.open("ab") as stream:
                     shutil.copyfileobj(source, stream)
             for temporary, path in renames:
                 temporary.replace(path)
+
+
+def _check_destinations(destinations: Iterable[Path]) -> None:
+    inputs, outputs = set(map(_identity, _inputs.get(set()))) - {None}, set[str]()
+    for path in destinations:
+        is_input, real = _identity(path) in inputs, os.path.realpath(path)
+        if is_input or real in outputs:
+            use = "is read by this job" if is_input else "is the path of another output"
+            hint = "choose another path for the output"
+            raise error(Code.UNWRITABLE, f"will not write `{path}`: it {use}", hint=hint)
+        outputs.add(real)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for every name of one file or folder. A device or a pipe has none."""
+    with suppress(OSError, ValueError):
+        status = path.stat()
+        if stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode):
+            return status.st_dev, status.st_ino
+    return None
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nnjit import __version__
+from nnjit import __version__, files
 from nnjit.errors import Code, NnjitError, did_you_mean, error
 
 # Only the module of the command that runs is imported.
@@ -99,7 +99,8 @@ def _own_process() -> None:
 def _reported(words: Sequence[str]) -> int:
     try:
         arguments = build_parser(words[:1]).parse_args(_with_signed_values(words))
-        status: int = arguments.run(arguments)
+        with files.sparing_inputs():
+            status: int = arguments.run(arguments)
         return status
     except NnjitError as coded:
         failure = coded

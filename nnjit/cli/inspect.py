@@ -22,7 +22,6 @@ from nnjit.cli.output import (
     table,
     working,
 )
-from nnjit.emit.paths import check_distinct, files_read
 from nnjit.ir.cost import multiply_accumulates
 from nnjit.ir.model import Model, Tensor
 from nnjit.ir.program import Program
@@ -40,7 +39,6 @@ def run(arguments: Namespace) -> int:
         options = options_of(arguments)
         program = compiler.lower(model, compiler.target_for(model, options), options)
     if arguments.svg:
-        check_distinct([arguments.svg], files_read(arguments.model, model, options))
         with files.atomic(arguments.svg) as (draft,):
             draft.write_bytes(memory_chart(program).encode())
         err.print(Text.assemble(("wrote ", "bold green"), shown(arguments.svg)))

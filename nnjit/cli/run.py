@@ -11,7 +11,6 @@ from rich.text import Text
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors
 from nnjit.cli.output import err, out, print_table, shown, table, working
-from nnjit.emit.paths import check_distinct, files_read
 from nnjit.ir.types import Array, TensorType
 from nnjit.weights.tensor_files import write_tensors
 
@@ -27,11 +26,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     with working(f"running {arguments.model.name}"):
-        work = job.prepare(arguments, invents_inputs=False)
-        if arguments.output:
-            read = files_read(arguments.model, work.model, work.options)
-            check_distinct([arguments.output], (*read, arguments.archive))
-        outputs = work.outputs()
+        outputs = job.prepare(arguments, invents_inputs=False).outputs()
     if arguments.weights_mode == "placeholder":
         err.print("the weights are a placeholder of zeros: the results mean nothing")
     if arguments.output:

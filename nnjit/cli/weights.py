@@ -11,7 +11,6 @@ from rich.text import Text
 from nnjit import files, parse
 from nnjit.cli.arguments import add_model, options_of
 from nnjit.cli.output import amount, err, out, print_table, shown, table, warn, working
-from nnjit.emit.paths import check_distinct
 from nnjit.ir.graph import Constant
 from nnjit.ir.model import Model
 from nnjit.parse.options import parse_options
@@ -53,8 +52,6 @@ def _export(arguments: Namespace) -> None:
         reading = parse_options(options_of(arguments), needs_weights=True)
         model = parse.read(arguments.model).build(reading)
         warn(model.warnings)
-        sources = arguments.model, arguments.weights, model.settings.weights
-        check_distinct([arguments.output], sources)
         tensors = {name: tensor for name, tensor in model.payload.items() if tensor.learned}
         provenance = _provenance(model, arguments.model)
         layout = archives.write_archive(arguments.output, tensors, provenance)

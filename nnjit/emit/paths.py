@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Diagnostic, did_you_mean, error
-from nnjit.ir.model import Model
 from nnjit.ir.program import Program
 from nnjit.options import Options, PathLike
 from nnjit.targets import Target
@@ -79,7 +78,7 @@ def kind_named(name: str) -> Kind:
         hint = "`--emit llvm` writes the code as text, and `--emit lib` links into any C program"
         raise error(Code.OPTION, "nnjit compiles through LLVM, and generates no C", hint=hint)
     if name not in KINDS:
-        hint = did_you_mean(str(name), KINDS)
+        hint = did_you_mean(name, KINDS)
         raise error(Code.OPTION, f"`{name}` is not a kind of artifact", hint=hint)
     return KINDS[name]
 
@@ -111,21 +110,8 @@ def temporary_executable(options: Options) -> Iterator[Paths]:
     with tempfile.TemporaryDirectory() as folder:
         archive = None
         if options.archive is not None:
-            given = Path(options.archive).absolute()
+            files.spare(given := Path(options.archive).absolute())
             Path(folder, given.name).symlink_to(given)
         elif options.weights_mode == "archive":
             archive = Path(folder, "weights.hnw")
         yield Paths(KINDS["exe"], Path(folder, "model"), archive=archive)
-
-
-def files_read(path: Path | None, model: Model, options: Options) -> list[PathLike | None]:
-    return [path, model.settings.weights, options.weights, options.calibration]
-
-
-def check_distinct(outputs: Iterable[Path], inputs: Iterable[PathLike | None]) -> None:
-    taken = {os.path.realpath(path): "is read by this job" for path in inputs if path}
-    for path in outputs:
-        if use := taken.get(real := os.path.realpath(path)):
-            hint = "choose another path with `-o` or `--archive`"
-            raise error(Code.UNWRITABLE, f"will not write `{path}`: it {use}", hint=hint)
-        taken[real] = "is the path of another output"

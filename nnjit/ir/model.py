@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from nnjit.errors import Diagnostic, Place
 from nnjit.ir.graph import Graph, Origin
@@ -67,7 +66,6 @@ class Settings:
     precision: str | None = None
     """With "int8" the graph is float32, and is for the compiler to quantise."""
     place: Place | None = None
-    weights: Path | None = None
 
 
 @dataclass(frozen=True, eq=False)

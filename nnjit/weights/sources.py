@@ -52,6 +52,7 @@ class Weights:
         self._is_archive = path.suffix.lower() in _ARCHIVES
         self._resolvers: list[tuple[_Request, Callable[[], Lazy]]] = []
         self._misses = 0
+        files.spare(self.path)
 
     @cached_property
     def index(self) -> Index:
@@ -77,6 +78,7 @@ class Weights:
         self, name: str, type: TensorType, place: Place | None = None, layout: str = ""
     ) -> Lazy:
         """The tensor `name` as `type`. `layout` says what its axes are, for hints."""
+        files.spare(self.path / f"{name}.npy")  # Where it is, if the source is a folder.
         request = _Request(name, type, place, layout)
         resolve = cache(lambda: self._resolve(request))
         self._resolvers.append((request, resolve))

@@ -113,7 +113,7 @@ def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None =
     array = rounded(stored.read(), tensor.dtype)
     if array is None:
         raise error(Code.INPUT, f"{subject} has values too large for {tensor.dtype}", place)
-    # A copy, since the file may be the one that the results are about to replace.
+    # A copy, since compiled code needs it dense and aligned, as a window on a file may not be.
     return np.array(array.reshape(shape), order="C")
 
 

@@ -25,8 +25,6 @@ def import_onnx(
     model: Path, output: Path, weights: Path, options: ParseOptions | None = None
 ) -> Imported:
     """Writes the source to `output` and the weights into the folder `weights`, all or none."""
-    if os.path.realpath(model) == os.path.realpath(output):
-        raise error(Code.OPTION, f"the output `{output}` is the model itself")
     draft = convert(read(model), options or ParseOptions())
     text = draft.text(_relative(weights, output.parent))
     paths = [weights / f"{name}.npy" for name in draft.weights]

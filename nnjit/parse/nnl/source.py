@@ -89,7 +89,6 @@ class NnlSource:
                 memory_limit=config.memory_limit,
                 precision=config.precision,
                 place=place,
-                weights=weights.path,
             ),
             tuple(warnings),
         )

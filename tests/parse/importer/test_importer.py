@@ -252,7 +252,6 @@ def test_a_failed_import_writes_nothing(tmp_path):
     path = tmp_path / "net.onnx"
     onnx.save(cnn(), path, save_as_external_data=True, location="data", size_threshold=400)
     (tmp_path / "data").unlink()
-    for output, cause in ((tmp_path / "net.nnl", "external data"), (path, "the model itself")):
-        with pytest.raises(NnjitError, match=cause):
-            import_onnx(path, output, tmp_path / "weights")
+    with pytest.raises(NnjitError, match="external data"):
+        import_onnx(path, tmp_path / "net.nnl", tmp_path / "weights")
     assert list(tmp_path.iterdir()) == [path]
