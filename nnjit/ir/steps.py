@@ -190,6 +190,10 @@ def writes(step: Leaf) -> list[Access]:
     return [step.positions] if isinstance(step, Ranking) else [x.access for x in stores(step)]
 
 
+def accesses(steps: Iterable[Step]) -> list[Access]:
+    return [access for step, _ in leaves(steps) for access in (*reads(step), *writes(step))]
+
+
 def rebuilt(step: AnyStep, change: Callable[[Access], Access]) -> AnyStep:
     """The step with every access changed."""
     return cast(AnyStep, _rebuilt(step, Rebuilder(change)))

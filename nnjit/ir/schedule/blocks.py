@@ -10,7 +10,7 @@ from typing import NamedTuple
 from nnjit.ir.expression import Access, Buffer, Space
 from nnjit.ir.index import ZERO, Axis, Index
 from nnjit.ir.program import Call
-from nnjit.ir.steps import Leaf, Product, Repeat, Step, narrowed, reads, rebuilt, writes
+from nnjit.ir.steps import Leaf, Product, Repeat, Step, accesses, narrowed, rebuilt
 from nnjit.targets import Target
 
 # Each block of rows reads all the weights again, from wherever they are.
@@ -72,7 +72,7 @@ def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
 
 @dataclass(frozen=True)
 class Stage:
-    step: Leaf
+    step: Step
     rows: Axis
 
 
@@ -102,7 +102,7 @@ def interleave(
 
 
 def in_scratch(
-    outer: tuple[Axis, ...], steps: Sequence[Leaf], held: Sequence[Held]
+    outer: tuple[Axis, ...], steps: Sequence[Step], held: Sequence[Held]
 ) -> Repeat | None:
     """Shrinks the temporaries to one block. Gives None if a step reaches outside its block."""
     moves = {}
@@ -119,8 +119,7 @@ def in_scratch(
     shrunk = tuple(rebuilt(step, shrink) for step in steps)
     stays_inside = all(
         access.index.lowest >= 0 and access.index.highest < access.buffer.type.size
-        for step in shrunk
-        for access in (*reads(step), *writes(step))
+        for access in accesses(shrunk)
         if access.buffer.space is Space.SCRATCH
     )
     return Repeat(outer, shrunk) if stays_inside else None

@@ -18,10 +18,9 @@ from nnjit.ir.steps import (
     Step,
     Tile,
     Vectors,
+    accesses,
     expressions,
-    leaves,
     points,
-    reads,
     stores,
     substituted,
     writes,
@@ -50,8 +49,7 @@ def settle(step: Step, goals: Goals) -> Step:
 
 
 def _indices(step: Step) -> list[Index]:
-    accesses = (x for leaf, _ in leaves([step]) for x in (*reads(leaf), *writes(leaf)))
-    return [index for access in accesses for index in access.indices]
+    return [index for access in accesses([step]) for index in access.indices]
 
 
 def _untangled(step: _Step, axes: tuple[Axis, ...]) -> tuple[_Step, tuple[Axis, ...]]:
@@ -122,25 +120,25 @@ def _vectorised(nest: Nest, goals: Goals) -> Nest:
     parts = expressions(nest)
     lanes = goals.target.lanes(max(part.dtype.itemsize for part in parts))
     work = 1 + sum(isinstance(part, Compute) for part in parts)
-    accesses = (*reads(nest), *writes(nest))
+    touched = accesses([nest])
     lookups = [part.position for part in parts if isinstance(part, Lookup)]
 
     def cost(axis: Axis) -> float:
         """For each element."""
         if any(_varies(position, axis) for position in lookups):
             return math.inf
-        scattered = [access for access in accesses if not access.is_dense_along(axis)]
+        scattered = [access for access in touched if not access.is_dense_along(axis)]
         if nest.ordered and (axis in nest.inner or not _writes_apart(nest, axis)):
             return math.inf
         across = 8 * len(nest.sweeps) / points(nest.inner) if axis in nest.inner else 0
         vectors = math.ceil(axis.size / lanes) / axis.size
-        return vectors * (work + len(accesses)) + 1.5 * len(scattered) + across
+        return vectors * (work + len(touched)) + 1.5 * len(scattered) + across
 
     # The last axis wins a tie.
     axis = min(reversed((*nest.outer, *nest.inner)), key=cost, default=None)
-    if axis is None or lanes == 1 or cost(axis) >= work + len(accesses):
+    if axis is None or lanes == 1 or cost(axis) >= work + len(touched):
         return nest
-    is_light = work < 12 and all(access.is_dense_along(axis) for access in accesses)
+    is_light = work < 12 and all(access.is_dense_along(axis) for access in touched)
     count = 4 if is_light else 2
     # Helium has eight registers, and what they cannot hold would go on a small stack.
     if goals.saves_memory or len(stores(nest)) > 2 or work > 40:

@@ -1,15 +1,17 @@
-"""The algebra of Winograd's F(m, 3): its three matrices, and their products as expressions."""
+"""The algebra of Winograd's F(m, 3): its three matrices, and their products as loop nests."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nnjit.ir.expression import Expression, compute
-from nnjit.ir.types import F32, Array, DType
+from nnjit.ir.expression import Access, Buffer, Expression, Load, Space, Store, compute
+from nnjit.ir.index import ZERO, Axis, Index, flatten
+from nnjit.ir.steps import Nest
+from nnjit.ir.types import F32, Array, DType, TensorType
 
 # The polynomials are evaluated at 0, at ± each of these, and at infinity. Near 1 they round
 # least, and these have powers that floats hold exactly.
@@ -45,10 +47,33 @@ def transform_weights(size: int, taps: Array, dtype: DType) -> Array:
     return transformed
 
 
-def both_axes(matrix: Array, patch: Sequence[Sequence[Expression]]) -> dict[int, Expression]:
-    """matrix × patch × matrixᵀ, by row-major position."""
-    columns = [_times(matrix, column) for column in zip(*patch, strict=True)]
-    return dict(enumerate(x for row in zip(*columns, strict=True) for x in _times(matrix, row)))
+def both_axes(
+    matrix: Array,
+    channel: Axis,
+    load: Callable[[Index, Index], Load],
+    store: Callable[[Index, Index, Expression], Store],
+) -> tuple[Nest, Nest]:
+    """matrix × patch × matrixᵀ. `load` and `store` take a row and a column.
+
+    A whole patch would not fit the registers, so its columns go first, and then its rows.
+    """
+    row, column = map(Axis, matrix.shape)
+    places = [ZERO + at for at in range(column.size)]
+    patch = [load(at, column.index) for at in places]
+    shape = *matrix.shape, channel.size
+    half = Buffer("patch", Space.SCRATCH, TensorType(patch[0].dtype, shape))
+
+    def between(row: Index, column: Index) -> Access:
+        return Access(half, flatten((row, column, channel.index), shape))
+
+    down = zip(places, _times(matrix, patch), strict=False)
+    across = zip(
+        places, _times(matrix, [Load(between(row.index, at)) for at in places]), strict=False
+    )
+    return (
+        Nest((column, channel), tuple(Store(between(at, column.index), x) for at, x in down)),
+        Nest((row, channel), tuple(store(row.index, at, x) for at, x in across)),
+    )
 
 
 def _times(matrix: Array, values: Sequence[Expression]) -> list[Expression]:

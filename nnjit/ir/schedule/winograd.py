@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nnjit.ir.expression import Access, Guard, Load, Rebuilder, Store, Total, compute
+from nnjit.ir.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total, compute
 from nnjit.ir.graph import Constant, Node
 from nnjit.ir.index import Axis, Binding, Index, flatten, unflatten
 from nnjit.ir.payload import Lazy
@@ -24,7 +24,7 @@ from nnjit.ir.schedule.task import Task
 from nnjit.ir.schedule.tensors import View, temporary
 from nnjit.ir.schedule.tiles import Sizes, choose_tile, tile_cost
 from nnjit.ir.schedule.transforms import POINTS, both_axes, matrices, transform_weights
-from nnjit.ir.steps import Nest, Product
+from nnjit.ir.steps import Product, Repeat
 from nnjit.ir.types import F32, I16, Array, DType, TensorType
 
 # In the time of a vector multiply-add: to transform one vector of a patch, in or out, and to
@@ -113,20 +113,18 @@ def _for_each_tile(task: Task, tiles: Axis, size: int, dtype: DType) -> View:
 
 def _transform_patches(
     task: Task, op: Conv, size: int, tiles: Axis, batch: Index, corner: list[Index], to: View
-) -> Nest:
+) -> Repeat:
     x = task.anchor.operands[0]
     image, channel = Image.of(task, x), Axis(x.type.shape[-1])
     top, left = (place - window.before for place, window in zip(corner, op.windows, strict=True))
-    patch = [
-        [
-            image.load(batch, (top + row, left + column), channel.index, op.fill)
-            for column in range(size + 2)
-        ]
-        for row in range(size + 2)
-    ]
-    values = both_axes(matrices(size).patch, patch)
-    stores = (Store(to.at(channel.index + at * channel.size), x) for at, x in values.items())
-    return Nest((tiles, channel), tuple(stores))
+
+    def load(row: Index, column: Index) -> Load:
+        return image.load(batch, (top + row, left + column), channel.index, op.fill)
+
+    def store(row: Index, column: Index, value: Expression) -> Store:
+        return Store(to.at((row * (size + 2) + column) * channel.size + channel.index), value)
+
+    return Repeat((tiles,), both_axes(matrices(size).patch, channel, load, store))
 
 
 def _multiply(task: Task, size: int, tiles: Axis, patches: View, sums: View) -> Product:
@@ -156,27 +154,24 @@ def _multiply(task: Task, size: int, tiles: Axis, patches: View, sums: View) -> 
 
 def _transform_back(
     task: Task, size: int, tiles: Axis, batch: Index, corner: list[Index], sums: View
-) -> Nest:
+) -> Repeat:
     shape = task.anchor.type.shape
     axes = tuple(map(Axis, shape))
     position, channel = flatten([axis.index for axis in axes], shape), axes[-1]
-    patch = [
-        [
-            Load(sums.at(channel.index + (row * (size + 2) + column) * channel.size))
-            for column in range(size + 2)
-        ]
-        for row in range(size + 2)
-    ]
     # The epilogue is written once, for a pixel inside the image, and then moved to each output.
     total = Total("add", task.anchor.type.dtype)
-    store, stores = task.store(position, total), []
-    for at, value in both_axes(matrices(size).back, patch).items():
-        space = [place + offset for place, offset in zip(corner, divmod(at, size), strict=True)]
-        binding = dict(zip(axes, (batch, *space), strict=False))
+    epilogue = task.store(position, total)
+
+    def load(row: Index, column: Index) -> Load:
+        return Load(sums.at((row * (size + 2) + column) * channel.size + channel.index))
+
+    def store(row: Index, column: Index, value: Expression) -> Store:
+        binding = dict(zip(axes, (batch, corner[0] + row, corner[1] + column), strict=False))
         move = Rebuilder(functools.partial(_moved, axes[1:3], binding))
         move.copies[total] = value if total.dtype == F32 else compute("shift_right", value, 2)
-        stores.append(move.store(store))
-    return Nest((tiles, channel), tuple(stores))
+        return move.store(epilogue)
+
+    return Repeat((tiles,), both_axes(matrices(size).back, channel, load, store))
 
 
 def _moved(space: Sequence[Axis], binding: Binding, access: Access) -> Access:
