@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from onnx import GraphProto, ModelProto, StringStringEntryProto, TensorProto
 
 from nnjit import files, limits
 from nnjit.errors import Code
-from nnjit.weights.stored import Bytes
 
 # A key of the external data: the file as it was when the offsets were found.
 STAMP = "nnjit.stamp"
@@ -41,27 +41,29 @@ def stamp(path: Path) -> str:
 
 def read_model(path: Path, above: int = 0, code: Code = Code.UNREADABLE) -> ModelProto:
     """A file of at most `above` bytes is read whole. Raises protobuf's `DecodeError`."""
-    model, name = ModelProto(), path.name
-    if files.size(path, code) > above and name.isprintable() and "\\" not in name:
-        with suppress(_Irregular), files.reading(path, code):
-            cutter = _Cutter(files.mapped(path, code=code), {"location": name, STAMP: stamp(path)})
-            limits.MODEL_BYTES.check(len(cutter.data), f"`{path}`")
-            model.ParseFromString(cutter.message(0, len(cutter.data), _ROUTE))
+    model, name, size = ModelProto(), path.name, files.size(path, code)
+    if size > above and name.isprintable() and "\\" not in name:
+        limits.MODEL_BYTES.check(size, f"`{path}`")
+        with suppress(_Irregular), files.reading(path, code), path.open("rb") as file:
+            cutter = _Cutter(file, {"location": name, STAMP: stamp(path)})
+            model.ParseFromString(cutter.message(0, size, _ROUTE))
             return model
     model.ParseFromString(files.read_bytes(path, limits.MODEL_BYTES, code))
     return model
 
 
 class _Cutter:
-    def __init__(self, data: memoryview, reference: dict[str, str]) -> None:
-        self.data, self._reference, self._seen = data, reference, 0
+    """Reads and does not map: to touch one byte of a mapping can make megabytes of it resident."""
+
+    def __init__(self, file: BinaryIO, reference: dict[str, str]) -> None:
+        self._file, self._reference, self._seen = file, reference, 0
 
     def message(self, start: int, end: int, route: tuple[int, ...]) -> bytes:
         """The message in that range, with the field at the end of the route cut out of it."""
-        pieces: list[Bytes] = []
+        pieces: list[bytes] = []
         for tag, first, body, last in self._fields(start, end):
             if tag != route[0] << 3 | _DELIMITED or last - body < _LEFT_BYTES:
-                pieces.append(self.data[first:last])
+                pieces.append(self._bytes(first, last))
             elif route[1:]:
                 inner = self.message(body, last, route[1:])
                 pieces += [_varint(tag), _varint(len(inner)), inner]
@@ -93,11 +95,15 @@ class _Cutter:
 
     def _number(self, at: int) -> tuple[int, int]:
         value = 0
-        for count, byte in enumerate(self.data[at : at + 10]):
+        for count, byte in enumerate(self._bytes(at, at + 10)):
             value |= (byte & 0x7F) << 7 * count
             if byte < 0x80:
                 return value, at + count + 1
         raise _Irregular
+
+    def _bytes(self, start: int, end: int) -> bytes:
+        self._file.seek(start)
+        return self._file.read(end - start)
 
 
 def _varint(value: int) -> bytes:

@@ -166,7 +166,7 @@ def peak():
 path, before = Path(sys.argv[1]), peak()
 weights = open_weights(path)
 for at in range(12):
-    weights.tensor(f"t{at}", TensorType(F32, (2**22,)))
+    weights.tensor(f"t{at}", TensorType(F32, (2**21,)))
 tensors = weights.check()
 assert [tensor.read().max() for tensor in tensors.values()] == list(range(12))
 archives.write_archive(path.with_name("copy.irpa"), tensors)
@@ -179,6 +179,8 @@ print(peak() - before)
     "name", ["folder", "stored.npz", "inline.onnx", "w.safetensors", "w.gguf", "w.hnw"]
 )
 def test_one_tensor_is_resident_at_a_time(tmp_path, name):
-    WRITERS[name](tmp_path / name, {f"t{at}": np.full(2**22, at, F32) for at in range(12)})
+    """Linux may map 2 MiB around each byte that is touched. A reader that walked a mapped file to
+    find its tensors would hold that much of each, and fail this."""
+    WRITERS[name](tmp_path / name, {f"t{at}": np.full(2**21, at, F32) for at in range(12)})
     command = [sys.executable, "-c", READ_THROUGH, tmp_path / name]
-    assert int(subprocess.check_output(command, cwd=needs.ROOT)) < 3 * 2**24
+    assert int(subprocess.check_output(command, cwd=needs.ROOT)) < 2 * 2**23
