@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import ctypes
-import mmap
 import weakref
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from nnjit import pages
 from nnjit.errors import Code, error
 from nnjit.ir.program import Placement, Program, Status
 from nnjit.ir.types import Array
 from nnjit.llvm import hosted, machine
-
-_HUGE_PAGE = 2 << 20
 
 
 class _Code:
@@ -66,12 +63,8 @@ class Loaded:
 
     def _new_workspace(self) -> Array:
         size = self.program.plan.bytes
-        align = _HUGE_PAGE if size > _HUGE_PAGE // 4 else self.program.align
-        memory = mmap.mmap(-1, size + 2 * align, access=mmap.ACCESS_COPY)
-        with suppress(AttributeError, OSError):
-            memory.madvise(mmap.MADV_HUGEPAGE)
-        whole = np.frombuffer(memory, np.uint8)
-        return whole[-whole.ctypes.data % align :]
+        is_large = size > pages.HUGE_PAGE_BYTES // 4
+        return pages.zeroed(size, pages.HUGE_PAGE_BYTES if is_large else self.program.align)
 
     @cached_property
     def _timed(self) -> _Code:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-import mmap
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
 
-from nnjit import limits
+from nnjit import limits, pages
 from nnjit.errors import Code, error
 from nnjit.ir.expression import Buffer
 from nnjit.ir.linkage import ARCHIVE_ALIGN
@@ -57,20 +55,21 @@ def place(program: Program, mode: str, inline_limit: int, write: Write) -> Place
 def place_in_memory(program: Program, mode: str, inline_limit: int) -> tuple[Placement, Array]:
     """The placement and its block, for code in this process. An archive's block is left empty."""
     # Pages that are never written cost nothing, so there is room for the worst case.
-    room = program.weight_bytes + program.align * (len(program.constants) + 1)
+    room = program.weight_bytes + program.align * len(program.constants)
     try:
-        memory = mmap.mmap(-1, room, access=mmap.ACCESS_COPY)
+        memory = pages.zeroed(room, program.align)
     except OSError:
         message = f"no memory for the {program.weight_bytes:,} bytes of weights in `{program.name}`"
         raise error(Code.LIMIT, message, hint="`--weights-mode archive` maps them") from None
-    if hasattr(mmap, "MADV_HUGEPAGE"):
-        with suppress(OSError):
-            memory.madvise(mmap.MADV_HUGEPAGE)
-    whole = np.frombuffer(memory, np.uint8)
-    start = -whole.ctypes.data % program.align
-    memory.seek(start)
-    placement = place(program, mode, inline_limit, memory.write)
-    return placement, whole[start : start + placement.block_bytes]
+    end = 0
+
+    def write(data: memoryview) -> None:
+        nonlocal end
+        start, end = end, end + len(data)
+        memory.data[start:end] = data
+
+    placement = place(program, mode, inline_limit, write)
+    return placement, memory[: placement.block_bytes]
 
 
 def packed(program: Program, buffer: Buffer) -> Array:
