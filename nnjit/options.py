@@ -7,6 +7,7 @@ import os
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeAlias, TypedDict
 
 from nnjit.errors import Code, Errors, did_you_mean, error
@@ -57,8 +58,9 @@ class Options:
 
     def with_absolute_paths(self) -> Options:
         """For a model that may compile later, in another folder or process."""
+        # Not `abspath`, which would take `link/..` for the folder that holds the link.
         weights, archive, calibration = (
-            path and os.path.abspath(path)
+            path and str(Path(path).absolute())
             for path in (self.weights, self.archive, self.calibration)
         )
         return replace(self, weights=weights, archive=archive, calibration=calibration)

@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
+import nnjit
 from nnjit import limits
 from nnjit.errors import NnjitError
 from nnjit.ir.types import F32, F64, TensorType
 from nnjit.weights.sources import open_weights
 from tests import needs
+from tests.artifacts import write_mlp
 from tests.weights import samples
 from tests.weights.samples import TENSORS, WRITERS, read, types
 
@@ -127,6 +129,14 @@ def test_external_data_stays_within_the_folder(tmp_path):
         (folder / "w.onnx").read_bytes().replace(b"data.bin", b"../d.bin")
     )
     assert "outside the model's folder" in str(refusal(folder / "w.onnx"))
+
+
+def test_a_path_through_a_link_means_what_the_system_says(tmp_path):
+    model, x, _ = write_mlp(tmp_path)
+    _, _, y = write_mlp(tmp_path / "other", seed=1)
+    (tmp_path / "link").symlink_to("other/m_weights")
+    found = nnjit.jit(model, weights=tmp_path / "link" / ".." / "m_weights")(x)
+    np.testing.assert_allclose(found, y, atol=1e-5)
 
 
 def test_an_onnx_file_that_changes_under_its_reader(tmp_path):
