@@ -128,5 +128,5 @@ def _with_signed_values(words: Sequence[str]) -> list[str]:
 def _internal(failure: Exception) -> NnjitError:
     frame = traceback.extract_tb(failure.__traceback__)[-1]
     where = f"{Path(frame.filename).name}:{frame.lineno}"
-    hint = "this is a bug in nnjit; `python -X dev -m nnjit ...` shows more, for a report"
+    hint = "this is a bug in nnjit; `python -X dev -m nnjit ...` shows more"
     return error(Code.INTERNAL, f"{type(failure).__name__} at {where}: {failure}", hint=hint)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
@@ -18,6 +19,21 @@ def _natural(text: str) -> int:
     if not re.fullmatch("[0-9]{1,18}", text):
         raise ArgumentTypeError(f"expected a whole number, found `{text}`")
     return int(text)
+
+
+def number(text: str) -> float:
+    try:
+        if not math.isnan(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a number, found `{text}`")
+
+
+def distance(text: str) -> float:
+    if (value := number(text)) < 0:
+        raise ArgumentTypeError(f"expected a number of 0 or more, found `{text}`")
+    return value
 
 
 def _dimension(text: str) -> tuple[str, int]:
@@ -39,7 +55,7 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
     "model": {
         "--dim": ("NAME=N", "fix a symbolic dimension", {"type": _dimension, **_REPEATED}),
         "--shape": ("INPUT=N,N", "fix an input's shape", {"type": _shape, **_REPEATED}),
-        "--precision": ("TYPE", "%(choices)s; default: the model's own", {}),
+        "--precision": ("TYPE", "float32, float64 or int8; default: the model's own", {}),
         "--calibration": ("FILE", "sample inputs, for --precision int8", {}),
         "--name": ("NAME", "prefix of the C symbols; default: the model's name", {}),
     },
@@ -49,12 +65,12 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
         "--cpu": ("NAME", "a core, such as cortex-m4", {}),
         "--features": ("+A,-B", "LLVM's features to add or remove", {}),
         "--threads": ("N", "threads for each inference; default: 1", {"type": _natural}),
-        "--optimize": ("GOAL", "%(choices)s; default: speed", {}),
+        "--optimize": ("GOAL", "speed (default) or size", {}),
         "--strict-math": (None, "use no algorithm that trades accuracy", {"action": "store_true"}),
     },
     "weights": {
         "--weights": ("PATH", "take the weights' values from here", {}),
-        "--weights-mode": ("MODE", "%(choices)s; default: auto", {}),
+        "--weights-mode": ("MODE", "auto (default), inline, section, archive, placeholder", {}),
         "--inline-limit": (
             "BYTES",
             f"largest tensor that auto inlines; default: {Options.inline_limit}",

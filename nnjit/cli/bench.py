@@ -13,7 +13,8 @@ from rich.text import Text
 from nnjit import compiler
 from nnjit.cli import instructions, job
 from nnjit.cli.arguments import add_model, add_tensors
-from nnjit.cli.output import describe, out, print_json, print_table, table, working
+from nnjit.cli.kernel_names import briefly, layers_of_calls
+from nnjit.cli.output import counted, describe, out, print_json, print_table, table, working
 from nnjit.ir.types import F64
 from nnjit.llvm.peak import peak_operations_per_second
 from nnjit.runtime.jit import Loaded
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> int:
         return 0
     if arguments.profile:
         _print_profile(report)
-    threads = f"{report['threads']} thread{'s' * (report['threads'] > 1)}"
+    threads = counted(report["threads"], "thread")
     out.print(f"{report['name']} for {describe(loaded.program.target)}, {threads}")
     spread = f" median of {report['runs']:,} runs; the fastest took {_time(report['min_ms'])}"
     out.print(Text.assemble((_time(report["median_ms"]), "bold"), spread))
@@ -85,16 +86,15 @@ def _profile(loaded: Loaded, work: job.Job) -> dict[str, Any]:
     program = loaded.program
     runs = list(_repeated(lambda: loaded.profile(work.inputs), _SECONDS, _FEWEST_RUNS))
     peak = peak_operations_per_second(program.target) * program.threads / 1e9
-    order = {layer.origin: position for position, layer in enumerate(work.model.layers)}
-    kernels = []
-    for call, times in zip(program.calls, zip(*runs, strict=True), strict=True):
+    kernels, names = [], layers_of_calls(work.model, program)
+    for call, layers, *times in zip(program.calls, names, *runs, strict=True):
         seconds = statistics.median(times)
         rate = call.operations / seconds / 1e9 if seconds else 0
         is_wide = any(buffer.type.dtype == F64 for buffer in call.written)
         kernels.append(
             {
                 "kernel": call.kind,
-                "layers": [x.name for x in sorted(call.origins, key=lambda x: order.get(x, 0))],
+                "layers": layers,
                 "ms": seconds * 1e3,
                 "gflops": rate,
                 "share_of_peak": rate / (peak / 2 if is_wide else peak),
@@ -111,11 +111,10 @@ def _print_profile(report: dict[str, Any]) -> None:
     total = sum(kernel["ms"] for kernel in report["kernels"]) or 1
     rows = []
     for kernel in report["kernels"]:
-        first, *others = kernel["layers"] or [""]
-        layers = f"{first} +{len(others)}" if others else first
+        names = briefly(kernel["layers"]), kernel["kernel"]
         times = f"{kernel['ms'] * 1e3:,.1f}", f"{kernel['ms'] / total:.1%}"
         rates = f"{kernel['gflops']:.1f}", f"{kernel['share_of_peak']:.0%}"
-        rows.append((layers, kernel["kernel"], *times, *(rates if kernel["gflops"] else ())))
-    print_table(table(("Layers", "Kernel", "µs", "Time", "GFLOP/s", "Of peak"), rows, left=2))
+        rows.append((*names, *times, *(rates if kernel["gflops"] else ())))
+    print_table(table(("Layers", "Kernel", "µs", "Share", "GFLOP/s", "Of peak"), rows, left=2))
     out.print(f"\nThe peak is {report['peak_gflops']:.1f} GFLOP/s, from a bare multiply-add loop.")
     out.print("Rates count the source's operations, so a kernel that saves some can pass it.\n")

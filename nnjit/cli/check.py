@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from rich.text import Text
 
-from nnjit.cli.arguments import add_model, add_tensors, options_of, read_model
+from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of, read_model
 from nnjit.cli.output import err, out, print_table, shown, table, working
 from nnjit.errors import NnjitError
 from nnjit.ir.graph import Origin
@@ -25,26 +25,11 @@ _DIGITS = 6
 _NOT_PROVED = "not proved"
 
 
-def _number(text: str) -> float:
-    try:
-        if not math.isnan(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"expected a number, found `{text}`")
-
-
 def _range(text: str) -> tuple[float, float]:
-    ends = list(map(_number, text.split(",")))
+    ends = list(map(number, text.split(",")))
     if len(ends) != 2 or ends[0] > ends[1]:
         raise ArgumentTypeError(f"expected a form like `0,255`, lowest first, found `{text}`")
     return ends[0], ends[1]
-
-
-def _radius(text: str) -> float:
-    if (radius := _number(text)) < 0:
-        raise ArgumentTypeError(f"expected a distance of 0 or more, found `{text}`")
-    return radius
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -52,7 +37,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--input-range", metavar="LOW,HIGH", type=_range, help=bounded)
     add_tensors(parser, "--around", "prove for inputs near this one; repeat for several")
     near = "how far each element may be from that of --around"
-    parser.add_argument("--radius", metavar="R", type=_radius, help=near)
+    parser.add_argument("--radius", metavar="R", type=distance, help=near)
     add_model(parser, "[--input-range LOW,HIGH]")
     parser.set_defaults(refuse=parser.error)
 

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from rich.text import Text
-
 from nnjit import api
 from nnjit.cli.arguments import add_model, keywords_of
-from nnjit.cli.output import amount, describe, err, shown, warn, working
+from nnjit.cli.output import PLACEHOLDER_NOTE, amount, describe, err, shown, warn, working, wrote
 from nnjit.emit.paths import KINDS, Built, Kind, kind_named
 from nnjit.errors import NnjitError
 
@@ -24,7 +22,8 @@ def _kind(name: str) -> Kind:
 def configure(parser: ArgumentParser) -> None:
     kinds = f"{', '.join(KINDS)}; default: exe"
     parser.add_argument("--emit", metavar="KIND", type=_kind, default="exe", help=kinds)
-    parser.add_argument("-o", "--output", metavar="PATH", help="default: named after the model")
+    written = "the file to write; default: named after the model"
+    parser.add_argument("-o", "--output", metavar="PATH", help=written)
     add_model(parser, "[--emit KIND] [-o PATH]")
 
 
@@ -33,8 +32,7 @@ def run(arguments: Namespace) -> int:
     with working(f"compiling {arguments.model.name}"):
         built = api.compile(arguments.model, emit=kind.name, output=arguments.output, **keywords)
     warn(built.warnings)
-    subject = f" {shown(built.path)}: {kind.title} for {describe(built._target)}"
-    err.print(Text.assemble(("wrote", "bold green"), subject))
+    wrote(f"{built.path}: {kind.title} for {describe(built._target)}")
     for label, value in _details(built, kind, arguments.weights_mode).items():
         if value:
             err.print(f"  {label:10} {shown(value)}")
@@ -42,15 +40,16 @@ def run(arguments: Namespace) -> int:
 
 
 def _details(built: Built, kind: Kind, mode: str | None) -> dict[str, object]:
-    weights = amount(built.weight_bytes)
+    note = ""
     if mode == "placeholder":
-        weights += ", a placeholder of zeros: the results mean nothing"
+        note = PLACEHOLDER_NOTE
     elif kind.name in ("llvm", "asm") and mode not in ("inline", "archive"):
-        weights += "; only `--weights-mode inline` puts them all in the text"
+        note = "only `--weights-mode inline` puts all the weights in the text"
     return {
         "header": kind.has_header and built.header,
         "archive": built.archive,
         "code": not kind.is_text and amount(built.code_bytes),
-        "weights": weights,
+        "weights": amount(built.weight_bytes),
         "workspace": amount(built.workspace_bytes),
+        "note": note,
     }

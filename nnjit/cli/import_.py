@@ -5,16 +5,15 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from rich.text import Text
-
 from nnjit.cli.arguments import add_options
-from nnjit.cli.output import err, shown, warn, working
+from nnjit.cli.output import counted, warn, working, wrote
 from nnjit.errors import Code, error
 from nnjit.parse.importer import import_onnx
 from nnjit.parse.options import ParseOptions
 
 
 def configure(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL [-o FILE] [--weights-dir FOLDER] [options]"
     parser.add_argument("model", metavar="MODEL", type=Path, help="an .onnx file")
     parser.add_argument(
         "-o", "--output", metavar="FILE", type=Path, help="the source to write; default: STEM.nnl"
@@ -39,6 +38,6 @@ def run(arguments: Namespace) -> int:
     with working(f"importing {model.name}"):
         imported = import_onnx(model, output, folder, options)
     warn(imported.warnings)
-    summary = f"{output} (layers: {imported.layers:,}) and {folder} (tensors: {imported.weights:,})"
-    err.print(Text.assemble(("wrote ", "bold green"), shown(summary)))
+    wrote(f"{output}: {counted(imported.layers, 'layer')}")
+    wrote(f"{folder}: {counted(imported.weights, 'tensor')}")
     return 0

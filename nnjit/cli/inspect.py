@@ -10,17 +10,18 @@ from rich.text import Text
 
 from nnjit import compiler, files
 from nnjit.cli.arguments import add_model, options_of, read_model
-from nnjit.cli.memory_chart import memory_chart, peak_layer
+from nnjit.cli.kernel_names import peak_kernel
+from nnjit.cli.memory_chart import memory_chart
 from nnjit.cli.output import (
     amount,
     describe,
-    err,
     out,
     print_json,
     print_table,
     shown,
     table,
     working,
+    wrote,
 )
 from nnjit.ir.cost import multiply_accumulates
 from nnjit.ir.model import Model, Tensor
@@ -40,8 +41,8 @@ def run(arguments: Namespace) -> int:
         program = compiler.lower(model, compiler.target_for(model, options), options)
     if arguments.svg:
         with files.atomic(arguments.svg) as (draft,):
-            draft.write_bytes(memory_chart(program).encode())
-        err.print(Text.assemble(("wrote ", "bold green"), shown(arguments.svg)))
+            draft.write_bytes(memory_chart(model, program).encode())
+        wrote(arguments.svg)
     report = _report(model, program)
     if arguments.json:
         print_json(report)
@@ -102,7 +103,7 @@ def _print(report: dict[str, Any], model: Model, program: Program) -> None:
 
     sides = ("input", model.inputs), ("output", model.outputs)
     facts = [(side, f"{x.name}: {x.type}") for side, tensors in sides for x in tensors]
-    peak = f", fullest in {peak_layer(program)}" if program.plan.bytes else ""
+    peak = f", fullest in {peak_kernel(model, program)}" if program.plan.bytes else ""
     facts += [("weights", amount(program.weight_bytes))]
     facts += [("workspace", amount(program.plan.bytes) + peak)]
     if (limit := model.settings.memory_limit) is not None:

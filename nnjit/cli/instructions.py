@@ -9,6 +9,7 @@ from rich.text import Text
 
 from nnjit import compiler
 from nnjit.cli.job import Job
+from nnjit.cli.kernel_names import briefly, layers_of_calls
 from nnjit.cli.output import describe, out, print_json, print_table, table, working
 from nnjit.errors import Code, error
 
@@ -43,14 +44,15 @@ def bench(work: Job, arguments: Namespace) -> int:
 def _kernels(work: Job) -> list[dict[str, Any]]:
     with compiler.emulate(work.model, work.options, "calls") as emulated:
         counts = emulated.measure(work.inputs).calls
+    names = layers_of_calls(work.model, emulated.program)
     return [
         {
             "kernel": call.kind,
-            "layers": [origin.name for origin in call.origins],
+            "layers": layers,
             "instructions": count,
             "multiply_accumulates": call.operations // 2,
         }
-        for call, count in zip(emulated.program.calls, counts, strict=True)
+        for call, layers, count in zip(emulated.program.calls, names, counts, strict=True)
     ]
 
 
@@ -58,10 +60,9 @@ def _print_kernels(kernels: list[dict[str, Any]]) -> None:
     total = sum(kernel["instructions"] for kernel in kernels) or 1
     rows = []
     for kernel in kernels:
-        first, *others = kernel["layers"] or [""]
         count, products = kernel["instructions"], kernel["multiply_accumulates"]
         each = f"{count / products:.2f}" if products else ""
-        layers = f"{first} +{len(others)}" if others else first
-        rows.append((layers, kernel["kernel"], count, f"{count / total:.1%}", each))
+        names = briefly(kernel["layers"]), kernel["kernel"]
+        rows.append((*names, count, f"{count / total:.1%}", each))
     print_table(table(("Layers", "Kernel", "Instructions", "Share", "Per MAC"), rows, left=2))
     out.print()

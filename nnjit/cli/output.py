@@ -21,6 +21,8 @@ from rich.text import Text
 from nnjit.errors import Code, Diagnostic, error
 from nnjit.targets import Target
 
+PLACEHOLDER_NOTE = "the weights are a placeholder of zeros: the results mean nothing"
+
 _QUIET_SECONDS = 1.0
 _PIPE_COLUMNS = 400
 _FEWEST_LETTERS = 12
@@ -67,9 +69,17 @@ def warn(diagnostics: Iterable[Diagnostic]) -> None:
         err.print(text)
 
 
+def wrote(what: object) -> None:
+    err.print(Text.assemble(("wrote", "bold green"), f" {shown(what)}"))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def shortened(name: str, letters: int) -> str:
     """The end of a layer's name says more than its start."""
-    return name if len(name) <= letters else "…" + name[len(name) - letters + 1 :]
+    return name if len(name) <= letters else "…" + name[len(name) - letters + 1 :].lstrip(".")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors
-from nnjit.cli.output import err, out, print_table, shown, table, working
+from nnjit.cli.output import PLACEHOLDER_NOTE, err, out, print_table, shown, table, working, wrote
 from nnjit.ir.types import Array, TensorType
 from nnjit.weights.tensor_files import write_tensors
 
@@ -28,10 +28,10 @@ def run(arguments: Namespace) -> int:
     with working(f"running {arguments.model.name}"):
         outputs = job.prepare(arguments, invents_inputs=False).outputs()
     if arguments.weights_mode == "placeholder":
-        err.print("the weights are a placeholder of zeros: the results mean nothing")
+        err.print(PLACEHOLDER_NOTE)
     if arguments.output:
         write_tensors(arguments.output, outputs)
-        err.print(Text.assemble(("wrote ", "bold green"), shown(arguments.output)))
+        wrote(arguments.output)
     else:
         for name, array in outputs.items():
             _summarise(name, array)

@@ -11,7 +11,7 @@ import numpy as np
 from rich.text import Text
 
 from nnjit.cli import job
-from nnjit.cli.arguments import add_model, add_tensors
+from nnjit.cli.arguments import add_model, add_tensors, distance
 from nnjit.cli.output import out, shown, working
 from nnjit.errors import Code, error
 from nnjit.ir.evaluate import Evaluator
@@ -24,12 +24,9 @@ _MOST_LINES = 10
 
 
 def _tolerance(text: str) -> float:
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"expected a number from 0, found `{text}`")
+    if math.isinf(tolerance := distance(text)):
+        raise ArgumentTypeError(f"expected a finite number, found `{text}`")
+    return tolerance
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 from rich.text import Text
 
 from nnjit import files, parse
 from nnjit.cli.arguments import add_model, options_of
-from nnjit.cli.output import amount, err, out, print_table, shown, table, warn, working
+from nnjit.cli.output import amount, counted, out, print_table, shown, table, warn, working, wrote
 from nnjit.ir.graph import Constant
 from nnjit.ir.model import Model
 from nnjit.parse.options import parse_options
@@ -22,23 +23,23 @@ from nnjit.weights.stored import Untyped
 
 def configure(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-    for name, action, summary in (
-        ("export", _export, "Write a model's own tensors to an archive"),
-        ("list", _list, "List the tensors of an archive, or of any source of weights"),
-        ("verify", _verify, "Check an archive's structure and checksums"),
-    ):
+
+    def add(name: str, action: Callable[[Namespace], None], summary: str) -> ArgumentParser:
         child = actions.add_parser(
             name, help=summary, description=f"{summary}.", allow_abbrev=False
         )
         child.set_defaults(action=action)
-        if action is _export:
-            written = "a name that ends in .hnw or .irpa"
-            child.add_argument(
-                "-o", "--output", metavar="FILE", type=Path, required=True, help=written
-            )
-            add_model(child, "-o FILE")
-        else:
-            child.add_argument("file", metavar="FILE", type=Path)
+        return child
+
+    export = add("export", _export, "Write a model's own tensors to an archive")
+    written = "a name that ends in .hnw or .irpa"
+    export.add_argument("-o", "--output", metavar="FILE", type=Path, required=True, help=written)
+    add_model(export, "-o FILE")
+    listing = add("list", _list, "List the tensors of an archive, or of any source of weights")
+    source = "any file or folder that --weights takes"
+    listing.add_argument("file", metavar="FILE", type=Path, help=source)
+    verify = add("verify", _verify, "Check an archive's structure and checksums")
+    verify.add_argument("file", metavar="FILE", type=Path, help="a .hnw or .irpa file")
 
 
 def run(arguments: Namespace) -> int:
@@ -55,8 +56,7 @@ def _export(arguments: Namespace) -> None:
         tensors = {name: tensor for name, tensor in model.payload.items() if tensor.learned}
         provenance = _provenance(model, arguments.model)
         layout = archives.write_archive(arguments.output, tensors, provenance)
-    summary = f"{shown(arguments.output)}: {_counted(len(tensors))}, {amount(layout.file_length)}"
-    err.print(Text.assemble(("wrote ", "bold green"), summary))
+    wrote(f"{arguments.output}: {counted(len(tensors), 'tensor')}, {amount(layout.file_length)}")
 
 
 def _provenance(model: Model, path: Path) -> archives.Provenance:
@@ -78,12 +78,11 @@ def _list(arguments: Namespace) -> None:
         element, shape, length = tensor.type.dtype.name, list(tensor.type.shape), tensor.type.bytes
         if isinstance(tensor, Blocks):
             element, length = tensor.encoding, tensor.length
-        rows.append(
-            (name, *(("?", "?") if isinstance(tensor, Untyped) else (element, shape)), length)
-        )
+        described = ("?", "?") if isinstance(tensor, Untyped) else (element, shape)
+        rows.append((name, *described, length))
         total += length
     print_table(table(("Tensor", "Type", "Shape", "Bytes"), rows, left=3))
-    out.print(f"\n{_counted(len(rows))}, {amount(total)}")
+    out.print(f"\n{counted(len(rows), 'tensor')}, {amount(total)}")
 
 
 def _verify(arguments: Namespace) -> None:
@@ -91,9 +90,5 @@ def _verify(arguments: Namespace) -> None:
         entries = archives.verify_archive(arguments.file).values()
     unchecked = sum(entry.sha256 is None for entry in entries)
     checked = f"{unchecked:,} with no checksum to check" if unchecked else "all checksums match"
-    summary = f": {shown(arguments.file)} has {_counted(len(entries))}; {checked}"
+    summary = f": {shown(arguments.file)} has {counted(len(entries), 'tensor')}; {checked}"
     out.print(Text.assemble(("OK", "bold green"), summary))
-
-
-def _counted(tensors: int) -> str:
-    return f"{tensors:,} tensor{'s' * (tensors != 1)}"

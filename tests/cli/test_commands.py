@@ -153,6 +153,15 @@ def test_the_picture_has_a_box_for_each_buffer_and_names_the_peak(nnjit, tmp_pat
     assert "peak: d2" in root.itertext()
 
 
+def test_a_fused_kernel_has_one_name_in_every_report(nnjit):
+    needs.tool("qemu-system-arm")
+    model = needs.ROOT / "examples" / "mnist" / "mnist.nnl"
+    for flags in ("", "--cpu cortex-m4"):
+        assert "conv1 +" in nnjit(f"bench --profile {flags}", model).out
+    assert "fullest in conv1 +" in nnjit("inspect --svg m.svg", model).out
+    assert "peak: conv1 +" in "".join(ElementTree.parse("m.svg").getroot().itertext())
+
+
 def test_inspect_says_when_the_memory_limit_is_exceeded(nnjit, tmp_path):
     write_mlp(tmp_path, (16, 16), name="tight", config='memory_limit: "1KB";')
     assert "exceeded by 64 bytes" in nnjit("inspect tight.nnl").out
