@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from nnjit.errors import Code, NnjitError, did_you_mean, error
 from nnjit.targets.cpus import CPUS, Cpu
-from nnjit.targets.families import AARCH64, ARM, CORTEX_M, FAMILIES, RISCV, X86, Family
-from nnjit.targets.target import KIB, Host, Target
+from nnjit.targets.families import AARCH64, ARM, CORTEX_M, FAMILIES, X86, Family
+from nnjit.targets.resources import target_of
+from nnjit.targets.target import Host, Target
 from nnjit.targets.triples import Triple, read_triple
 
 _LINUX = "unknown-linux-gnu"
@@ -44,7 +45,7 @@ def choose_target(
         name, cpu = name or cpu, None
     known = dict.fromkeys(x for family in FAMILIES for x in (*family.instruction_sets, "native"))
     if name is not None and name not in known:
-        raise _refusal(f"unknown target `{name}`", did_you_mean(str(name), known))
+        raise _refusal(f"unknown target `{name}`", did_you_mean(name, known))
     system = read_triple(triple) if triple else _implied_triple(host, name or preferred, cpu)
     core = _core(system, cpu)
     family, system = core.family, replace(system, architecture=core.architecture)
@@ -70,7 +71,7 @@ def choose_target(
         system = replace(system, rest=system.rest.removesuffix("hf"))
     if family is AARCH64 and "neon" not in chosen:
         raise _refusal("NEON is part of AArch64, and cannot be removed")
-    return _target(system, core, chosen, name)
+    return target_of(system, core, chosen, name)
 
 
 def _refusal(message: str, hint: str = "") -> NnjitError:
@@ -83,7 +84,7 @@ def _is_host(system: Triple, host: Host) -> bool:
 
 
 def _cpus_named(name: str) -> list[Cpu]:
-    spelling = str(name).lower().replace("m0+", "m0plus")
+    spelling = name.lower().replace("m0+", "m0plus")
     if found := [cpu for cpu in CPUS if cpu.name == spelling]:
         return found
     hint = did_you_mean(spelling, (cpu.name for cpu in CPUS)) or "`nnjit targets` lists them"
@@ -128,15 +129,7 @@ def _native(family: Family, system: Triple, host: Host) -> frozenset[str]:
         message = f"`native` means this machine, which is not `{system}`"
         raise _refusal(message, "name the core with `--cpu`")
     extras = host.features & _NATIVE_EXTRAS & family.needs.keys()
-    return _needs(family, _best_set(family, host.features)) | family.closed(extras)
-
-
-def _needs(family: Family, instruction_set: str) -> frozenset[str]:
-    return family.closed(family.instruction_sets[instruction_set].split())
-
-
-def _best_set(family: Family, features: frozenset[str]) -> str:
-    return next((x for x in family.instruction_sets if _needs(family, x) <= features), "generic")
+    return family.features_of(family.best_set(host.features)) | family.closed(extras)
 
 
 def _with_instruction_set(
@@ -146,7 +139,7 @@ def _with_instruction_set(
     if name not in family.instruction_sets:
         choices = " or ".join(f"`{choice}`" for choice in family.instruction_sets)
         raise _refusal(f"{family.title} has no instruction set `{name}`", f"use {choices}")
-    wanted = _needs(family, name)
+    wanted = family.features_of(name)
     if not is_named:
         return features | wanted
     if not wanted <= core.features:
@@ -158,7 +151,7 @@ def _with_instruction_set(
 
 def _with_changes(features: frozenset[str], changes: str, core: Cpu) -> frozenset[str]:
     family, signs = core.family, dict[str, str]()
-    for change in str(changes).replace(",", " ").split():
+    for change in changes.replace(",", " ").split():
         sign, name = (change[0], change[1:]) if change[0] in "+-" else ("+", change)
         if name not in family.feature_names:
             hint = did_you_mean(name, family.feature_names) or "`nnjit targets` lists them"
@@ -186,46 +179,7 @@ def _has_float_registers(system: Triple, features: frozenset[str]) -> bool:
     return bool(features & {"fpregs", "f"}) and system.features & {"d"} <= features
 
 
-def _target(system: Triple, core: Cpu, features: frozenset[str], name: str | None) -> Target:
-    family = core.family
-    # LLVM gives a CPU all that it may have, so the rest is taken away by name.
-    removed = () if family in (X86, RISCV) else sorted(family.needs.keys() - features)
-    signed = (*(f"-{x}" for x in removed), *(f"+{x}" for x in sorted(features)))
-    name = name if name == "generic" and family is AARCH64 else _best_set(family, features)
-    target = Target(name, str(system), core.name, signed, 16, 32, (4, 8))
-    if family is X86:
-        width = {"avx512": 64, "avx2": 32, "generic": 16}[name]
-        return replace(
-            target,
-            vector_bytes=width,
-            registers=32 if width == 64 else 16,
-            fused_bytes=(4, 8) * ("fma" in features),
-            level_2_bytes=(1024 if width == 64 else 512) * KIB,
-        )
-    if family is AARCH64:
-        return replace(target, general_registers=29)
-
-    pointer_bytes = 8 if core.architecture == "riscv64" else 4
-    fused_by = {4: {"vfp4d16", "vfp4d16sp", "f"}, 8: {"vfp4d16", "fp64", "d"}}
-    # With no FPU, floats wait in the general registers that a call to a helper preserves.
-    registers_by = {"mve": 8, "neon": 16, family.floats: 32}
-    is_thumb_1 = core.architecture in ("thumbv6m", "thumbv8m.base")
-    float_abi = next((letter for letter in "df" if letter in system.features), "")
-    return replace(
-        target,
-        vector_bytes=16 if features & {"mve", "neon"} else 0,
-        registers=next((count for x, count in registers_by.items() if x in features), 6),
-        fused_bytes=tuple(width for width, names in fused_by.items() if features & names),
-        pointer_bytes=pointer_bytes,
-        level_2_bytes=256 * KIB,
-        is_microcontroller=system.is_bare_metal and pointer_bytes == 4 and family is not ARM,
-        general_registers=28 if family is RISCV else 8 if is_thumb_1 else 14,
-        widest_lane_bytes=4,
-        abi=("lp64" if pointer_bytes == 8 else "ilp32") + float_abi if family is RISCV else "",
-    )
-
-
 X86_TARGETS = {
-    name: _target(Triple("x86_64", _LINUX), CPUS[0], _needs(X86, name), name)
+    name: target_of(Triple("x86_64", _LINUX), CPUS[0], X86.features_of(name), name)
     for name in X86.instruction_sets
 }

@@ -29,6 +29,13 @@ class Family:
     def without(self, features: frozenset[str], removed: str) -> frozenset[str]:
         return frozenset(name for name in features if removed not in self.closed([name]))
 
+    def features_of(self, instruction_set: str) -> frozenset[str]:
+        return self.closed(self.instruction_sets[instruction_set].split())
+
+    def best_set(self, features: frozenset[str]) -> str:
+        within = (name for name in self.instruction_sets if self.features_of(name) <= features)
+        return next(within, "generic")
+
 
 def _alone(names: str) -> dict[str, str]:
     return dict.fromkeys(names.split(), "")

@@ -83,7 +83,7 @@ class Triple:
 
 
 def read_triple(text: str) -> Triple:
-    spelling, *parts = str(text).lower().split("-")
+    spelling, *parts = text.lower().split("-")
     architecture = _translated(spelling, _ARCHITECTURES)
     if not architecture or not parts:
         raise _unknown(text)
@@ -115,5 +115,5 @@ def _has_system(architecture: str, rest: str) -> bool:
 
 
 def _unknown(text: str) -> NnjitError:
-    hint = did_you_mean(str(text).replace("-unknown", ""), KNOWN) or "`nnjit targets` lists them"
+    hint = did_you_mean(text.replace("-unknown", ""), KNOWN) or "`nnjit targets` lists them"
     return error(Code.TARGET, f"`{text}` is not a triple that nnjit builds for", hint=hint)
