@@ -7,5 +7,4 @@ $(BUILD)/classify: classify.c $(BUILD)/mnist.o
 
 # Writes mnist.h too.
 $(BUILD)/mnist.o: ../mnist/mnist.nnl ../mnist/weights.npz
-	mkdir -p $(BUILD)
 	$(NNJIT) compile $< --emit obj -o $@

@@ -27,7 +27,6 @@ $(FIRMWARE): main.c board.c board.h firmware.ld $(PICTURE) $(BUILD)/libmnist.a
 
 # Writes mnist.h too.
 $(BUILD)/libmnist.a: ../mnist/mnist.nnl ../mnist/weights.npz
-	mkdir -p $(BUILD)
 	$(NNJIT) compile $< --emit lib -o $@ --cpu cortex-m4 $(TARGET_$(FLOAT_ABI)) \
 		--precision $(PRECISION) $(SAMPLES_$(PRECISION))
 

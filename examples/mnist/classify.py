@@ -21,7 +21,6 @@ def drawing(image):
 
 def main(executable="build/mnist"):
     executable = Path(executable).absolute()
-    executable.parent.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "nnjit", "compile", HERE / "mnist.nnl", "-o", executable]
     if status := subprocess.run(command).returncode:
         sys.exit(status)

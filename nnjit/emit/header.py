@@ -18,7 +18,7 @@ _C_TYPES = {"float32": "float", "float64": "double", "bool": "uint8_t, 0 or 1"}
 
 def symbol_prefix(chosen: str | None, model_name: str) -> str:
     """The name that the user chose, or else the model's own made into a C identifier."""
-    letters = unicodedata.normalize("NFKD", model_name if chosen is None else str(chosen))
+    letters = unicodedata.normalize("NFKD", model_name if chosen is None else chosen)
     unaccented = "".join(letter for letter in letters if not unicodedata.combining(letter))
     name = re.sub("[^A-Za-z0-9_]", "_", unaccented) or "model"
     # LLVM keeps the prefix `llvm` for itself.

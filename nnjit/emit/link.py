@@ -48,21 +48,17 @@ def require_linker(target: Target) -> list[str]:
 
 def link_executable(program: Program, member: ObjectFile, folder: Path) -> Path:
     """Works in `folder`, and gives the file that it made there."""
-    flags = ["-static"]
+    entry = f"--entry={start_symbol(program.name)}"
     if program.target.is_cortex_m:
-        return _link_image(program, member, folder)
+        (folder / "image.ld").write_text(image.linker_script(program))
+        try:
+            return _link(program, member, folder, [entry, "-T", "image.ld", "--nmagic"])
+        except NnjitError as failure:
+            raise image.explained(failure, program) from None
+    flags = ["-static"]
     if stand_ins := _stand_ins(program, member, folder):
         flags = ["-pie", f"--dynamic-linker={_LOADERS[program.target.architecture]}", *stand_ins]
-    return _link(program, member, folder, [f"--entry={start_symbol(program.name)}", *flags])
-
-
-def _link_image(program: Program, member: ObjectFile, folder: Path) -> Path:
-    (folder / "image.ld").write_text(image.linker_script(program))
-    flags = [f"--entry={start_symbol(program.name)}", "-T", "image.ld", "--nmagic"]
-    try:
-        return _link(program, member, folder, flags)
-    except NnjitError as failure:
-        raise image.explained(failure, program) from None
+    return _link(program, member, folder, [entry, *flags])
 
 
 def link_shared(program: Program, member: ObjectFile, folder: Path, name: str) -> Path:

@@ -15,9 +15,8 @@ from nnjit.weights import hnw, irpa
 from nnjit.weights.blocks import Blocks
 from nnjit.weights.entries import DTYPE_NAMES, Entry, by_name, check_digest, digest, index_entries
 from nnjit.weights.hnw import Provenance as Provenance
-from nnjit.weights.stored import Bytes, Index, aligned, as_bytes
+from nnjit.weights.stored import ARCHIVE_SUFFIXES, Bytes, Index, aligned, as_bytes
 
-SUFFIXES = (".hnw", ".irpa")
 _UNKNOWN = Provenance()
 _NO_DIGEST = bytes(32)
 _MALFORMED = Code.ARCHIVE_MALFORMED
@@ -36,7 +35,7 @@ class Layout:
 
 def lay_out(path: Path, tensors: Mapping[str, Lazy], provenance: Provenance = _UNKNOWN) -> Layout:
     """The layout that `write_archive` would give. It reads no tensor, and its digests are zero."""
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in ARCHIVE_SUFFIXES:
         message = f"`{path}` is not the name of a weight archive"
         raise error(Code.OPTION, message, hint="it must end in .hnw or .irpa")
     entries, end = [], 0

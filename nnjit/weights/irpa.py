@@ -52,17 +52,23 @@ TAILS = {
 METADATA_MAGIC = b"NNJIT\0\0"
 METADATA_VERSION = 1
 METADATA = struct.Struct("<7sB32s16sQ")
+_TYPE_OFFSET = 40
 
 # What IREE's Python package and its PyTorch exporter put in front of a JSON description.
 _DESCRIBED = (b"TENSORv0", b"PYTORCH")
 _MALFORMED = Code.ARCHIVE_MALFORMED
 
 
-def metadata(entry: Entry) -> bytes:
+def _metadata(entry: Entry) -> bytes:
     assert entry.type is not None
     shape, element = entry.type.shape, entry.element.encode()
     fixed = METADATA.pack(METADATA_MAGIC, METADATA_VERSION, entry.sha256, element, len(shape))
     return fixed + struct.pack(f"<{len(shape)}Q", *shape)
+
+
+def type_metadata(entry: Entry) -> bytes:
+    """The part of an entry's metadata that no value changes."""
+    return _metadata(entry)[_TYPE_OFFSET:]
 
 
 def head(entries: Sequence[Entry], payload: Entry) -> bytes:
@@ -70,7 +76,7 @@ def head(entries: Sequence[Entry], payload: Entry) -> bytes:
     table, texts = bytearray(), bytearray()
     for entry in entries:
         ranges = []
-        for text in (entry.name.encode(errors="replace"), metadata(entry)):
+        for text in (entry.name.encode(errors="replace"), _metadata(entry)):
             ranges += [len(texts), len(text)]
             texts += text
         table += bytes(-len(table) % ENTRY_ALIGN)

@@ -80,7 +80,8 @@ def index_folder(folder: Path) -> Index:
 
 
 def index_npz(path: Path, code: Code = Code.WEIGHT) -> Index:
-    files.mapped(path, code=code)
+    # For its refusals: a missing file, a pipe or a Git LFS pointer is not a damaged archive.
+    files.mapped(path, 0, 0, code)
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if not member.filename.endswith("/")]

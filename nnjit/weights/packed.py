@@ -21,7 +21,6 @@ from nnjit.weights import archives, hnw, irpa, storage
 from nnjit.weights.entries import Entry
 from nnjit.weights.stored import as_array
 
-_TYPE_IN_METADATA = 40
 _HINT = "an archive fits only the model, target and options that it was compiled with"
 
 
@@ -49,7 +48,7 @@ def _name(program: Program, buffer: Buffer) -> str:
 def _archived(entry: Entry) -> Archived:
     assert entry.type is not None
     label, element, shape = map(hnw.encoded, (entry.name, entry.element, entry.type.shape))
-    name, type = entry.name.encode(errors="replace"), irpa.metadata(entry)[_TYPE_IN_METADATA:]
+    name, type = entry.name.encode(errors="replace"), irpa.type_metadata(entry)
     return Archived(entry.offset, entry.length, name, label, element, shape, type)
 
 

@@ -13,7 +13,7 @@ from nnjit.errors import Code, Diagnostic, Errors, NnjitError, Place, did_you_me
 from nnjit.ir.payload import Lazy
 from nnjit.ir.types import Array, TensorType
 from nnjit.weights import numpy_files
-from nnjit.weights.stored import Index, Untyped, is_float, rounded
+from nnjit.weights.stored import ARCHIVE_SUFFIXES, Index, Untyped, is_float, rounded
 
 # Imported on demand, so that a job loads only its own format's libraries.
 _READERS = {
@@ -22,10 +22,8 @@ _READERS = {
     ".onnx": ("onnx_tensors", "index_initializers"),
     ".safetensors": ("safetensors_file", "index_safetensors"),
     ".gguf": ("gguf_file", "index_gguf"),
-    ".hnw": ("archives", "index_archive"),
-    ".irpa": ("archives", "index_archive"),
+    **dict.fromkeys(ARCHIVE_SUFFIXES, ("archives", "index_archive")),
 }
-_ARCHIVES = (".hnw", ".irpa")
 
 # Looking for a near name is slow, and stops being of use when this many are missing.
 _HINTED = 20
@@ -49,7 +47,7 @@ class Weights:
     def __init__(self, path: Path, place: Place | None = None) -> None:
         self.path = path.absolute()
         self._place = place
-        self._is_archive = path.suffix.lower() in _ARCHIVES
+        self._is_archive = path.suffix.lower() in ARCHIVE_SUFFIXES
         self._resolvers: list[tuple[_Request, Callable[[], Lazy]]] = []
         self._misses = 0
         files.spare(self.path)

@@ -15,6 +15,8 @@ from nnjit.ir.linkage import ARCHIVE_ALIGN
 from nnjit.ir.payload import Lazy
 from nnjit.ir.types import BOOL, Array, DType, TensorType
 
+ARCHIVE_SUFFIXES = (".hnw", ".irpa")
+
 Bytes: TypeAlias = bytes | memoryview
 
 # A tensor is opened only when it is asked for, so a fault in one that is not needed is no error.
