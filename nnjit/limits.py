@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nnjit.errors import Code, Place, error
+from nnjit.errors import Code, Errors, Place, error
 
 _MIB, _GIB = 2**20, 2**30
 
@@ -41,6 +41,12 @@ LOOP_TRIPS = Limit(1_000_000, "iterations")
 DECOMPRESSED_BYTES = Limit(1 * _GIB, "bytes once decompressed")
 STATIC = Limit(2 * _GIB - 32 * _MIB, "bytes of static memory")
 INLINE_BYTES = Limit(64 * _MIB, "bytes of constants in its code")
+
+
+def stop_if_over(errors: Errors) -> None:
+    """A stage goes on to gather more errors, unless the last one was for asking too much work."""
+    if errors.found and errors.found[-1].code == Code.LIMIT:
+        errors.raise_any()
 
 
 def check_tensor(shape: Sequence[int], width: int, subject: str, place: Place | None) -> None:

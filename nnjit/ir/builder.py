@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from nnjit import limits
 from nnjit.errors import Code, NnjitError, error
 from nnjit.ir.evaluate import Evaluator, constant_value
 from nnjit.ir.graph import Constant, Graph, Input, Node, Op, Origin
@@ -33,11 +34,16 @@ from nnjit.ir.types import BOOL, INTEGERS, Array, DType, IllTyped, Shape, Tensor
 
 # Arithmetic on literals up to this many elements is done as the graph is built, so that shapes
 # computed by the source model are known to the operators that follow.
-_EAGER_ELEMENTS = 64
+LITERAL_ELEMENTS = 64
+# An entry of a table is worked out, converted and hashed: as much as this many steps of arithmetic.
+_ENTRY_STEPS = 32
 
 
 class Builder:
-    """Adds nodes, sharing equal ones. Nodes that no output needs never enter a graph."""
+    """Adds nodes, sharing equal ones. Nodes that no output needs never enter a graph.
+
+    With no payload it starts a model, whose nodes are limited. A pass, which has one, may add more.
+    """
 
     def __init__(self, payload: Payload | None = None) -> None:
         self.payload: Payload = {} if payload is None else payload
@@ -45,10 +51,17 @@ class Builder:
         self._nodes: dict[tuple[Op, tuple[Node, ...]], Node] = {}
         # Deep models repeat their layers, and a type rule is slower than a look-up.
         self._infer: Callable[..., TensorType] = functools.cache(lambda op, *x: op.infer(*x))
+        self._is_limited = payload is None
+        self._added = self._steps = 0
 
-    @property
-    def node_count(self) -> int:
-        return len(self._nodes)
+    def spend(self, steps: int) -> None:
+        """Counts arithmetic that is about to be done at compile time."""
+        self._steps += steps
+        limits.STEPS.check(self._steps, "the model", self.origin.place)
+
+    def spend_on_table(self, entries: int, subject: str) -> None:
+        limits.TABLE.check(entries, subject, self.origin.place)
+        self.spend(_ENTRY_STEPS * entries)
 
     @contextmanager
     def at(self, origin: Origin) -> Iterator[None]:
@@ -62,30 +75,35 @@ class Builder:
             self.origin = outer
 
     @contextmanager
-    def recording(self) -> Iterator[set[Node]]:
-        """On exit the set holds the nodes made inside, which later ones will not share."""
-        made: set[Node] = set()
+    def recording(self, *, shares: bool) -> Iterator[list[Node]]:
+        """On exit the list has the nodes made inside, in order. Later ones share them, or not."""
+        made: list[Node] = []
         before = len(self._nodes)
         yield made
-        while len(self._nodes) > before:
-            made.add(self._nodes.popitem()[1])
+        entries = [self._nodes.popitem() for _ in range(len(self._nodes) - before)][::-1]
+        made += [node for _, node in entries]
+        if shares:
+            self._nodes.update(entries)
 
     def error(self, code: Code, message: str, hint: str = "") -> NnjitError:
         origin = self.origin
         return error(code, f"{origin.kind} `{origin.name}`: {message}", origin.place, hint)
 
     def add(self, op: Op, *operands: Value) -> Value:
-        nodes = tuple(operand.node for operand in operands)
-        if (op, nodes) not in self._nodes:
+        if self._is_limited:
+            self._added += 1
+            limits.NODES.check(self._added, "the model, once expanded,", self.origin.place)
+        nodes = tuple([operand.node for operand in operands])
+        if (node := self._nodes.get((op, nodes))) is None:
             try:
-                node = Node(op, nodes, self._infer(op, *(x.type for x in nodes)), self.origin)
+                node = Node(op, nodes, self._infer(op, *[x.type for x in nodes]), self.origin)
             except IllTyped as failure:
                 raise self.error(Code.SHAPE, str(failure)) from None
-            self._nodes[op, nodes] = self._folded(node)
-        return Value(self, self._nodes[op, nodes])
+            node = self._nodes[op, nodes] = self._folded(node)
+        return Value(self, node)
 
     def _folded(self, node: Node) -> Node:
-        if not node.operands or node.type.size > _EAGER_ELEMENTS:
+        if not node.is_constant or not node.operands or node.type.size > LITERAL_ELEMENTS:
             return node
         arrays = [Value(self, operand).literal for operand in node.operands]
         if isinstance(node.op, Loop | Branch) or any(array is None for array in arrays):
@@ -105,15 +123,16 @@ class Builder:
         """A constant that is part of the model's structure, unlike a weight."""
         with np.errstate(over="ignore"):
             array = np.array(value, dtype)
-        described = str(TensorType.of(array)).encode() + array.tobytes()
-        name = "literal." + hashlib.sha256(described).hexdigest()[:24]
+        digest = hashlib.sha256(str(TensorType.of(array)).encode())
+        digest.update(array.tobytes())
+        name = "literal." + digest.hexdigest()[:24]
         return self.constant(name, self.payload.get(name) or Lazy.of(array, learned=False))
 
     def graph(self, inputs: Iterable[Value], outputs: Iterable[Value]) -> Graph:
         return Graph(tuple(x.node for x in inputs), tuple(x.node for x in outputs))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Value:
     builder: Builder
     node: Node
@@ -127,19 +146,19 @@ class Value:
 
     @property
     def dtype(self) -> DType:
-        return self.type.dtype
+        return self.node.type.dtype
 
     @property
     def shape(self) -> Shape:
-        return self.type.shape
+        return self.node.type.shape
 
     @property
     def rank(self) -> int:
-        return self.type.rank
+        return self.node.type.rank
 
     @property
     def size(self) -> int:
-        return self.type.size
+        return self.node.type.size
 
     @property
     def op(self) -> Op:
@@ -147,7 +166,7 @@ class Value:
 
     @property
     def operands(self) -> tuple[Value, ...]:
-        return tuple(Value(self.builder, operand) for operand in self.node.operands)
+        return tuple([Value(self.builder, operand) for operand in self.node.operands])
 
     @property
     def is_constant(self) -> bool:
@@ -156,7 +175,7 @@ class Value:
     @property
     def literal(self) -> Array | None:
         """The value of a small constant that is not learned. Passes may decide by it."""
-        if isinstance(self.op, Constant) and self.size <= _EAGER_ELEMENTS:
+        if isinstance(self.op, Constant) and self.size <= LITERAL_ELEMENTS:
             tensor = self.builder.payload[self.op.name]
             return None if tensor.learned else tensor.read()
         return None
@@ -182,8 +201,8 @@ class Value:
         if isinstance(other, Value):
             return other
         if self.dtype in INTEGERS:
-            limits = np.iinfo(self.dtype)
-            if not limits.min <= other <= limits.max or other != int(other):
+            facts = np.iinfo(self.dtype)
+            if not facts.min <= other <= facts.max or other != int(other):
                 raise self.builder.error(Code.SHAPE, f"{other} is not a value of {self.dtype}")
         return self.builder.literal(other, self.dtype)
 

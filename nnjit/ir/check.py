@@ -6,6 +6,7 @@ from nnjit.errors import Code, error
 from nnjit.ir.graph import Constant, Graph, Input, Node
 from nnjit.ir.payload import Payload
 from nnjit.ir.primitives import Branch, Loop, Result
+from nnjit.ir.primitives.control import bodies
 from nnjit.ir.types import IllTyped, require
 
 
@@ -21,17 +22,14 @@ def check(graph: Graph, payload: Payload) -> None:
 def _check_node(node: Node, graph: Graph, payload: Payload) -> None:
     inferred = node.op.infer(*(operand.type for operand in node.operands))
     require(inferred == node.type, f"declared {node.type}, but its type rule gives {inferred}")
+    for body in bodies(node.op):
+        check(body, payload)
     match node.op:
         case Input(name):
             require(graph.inputs.count(node) == 1, f"`{name}` is not one of the graph's inputs")
         case Constant(name):
             require(name in payload, f"`{name}` is not in the payload")
             require(payload[name].type == node.type, f"the payload has {payload[name].type}")
-        case Loop(body):
-            check(body, payload)
-        case Branch(then, otherwise):
-            check(then, payload)
-            check(otherwise, payload)
         case Result(index):
             source = node.operands[0].op
             results = source.results if isinstance(source, Loop | Branch) else ()

@@ -15,11 +15,12 @@ def loop(flag: Value, trips: int, carried: Values, body: Callable[..., Values]) 
     builder = flag.builder
     types = (COUNTER, *(value.type for value in carried))
     parameters = [builder.input("carried", type) for type in types]
-    outputs = [value.node for value in body(*parameters)]
+    with builder.recording(shares=True) as made:
+        outputs = [value.node for value in body(*parameters)]
 
     # What does not change from one iteration to the next is computed once, outside.
     varying = {parameter.node for parameter in parameters}
-    for node in ancestry(outputs):
+    for node in made:
         if not varying.isdisjoint(node.operands):
             varying.add(node)
     captured, (graph,) = _close(builder, parameters, [outputs], varying.__contains__)
@@ -28,9 +29,9 @@ def loop(flag: Value, trips: int, carried: Values, body: Callable[..., Values]) 
 
 def branch(flag: Value, then: Callable[[], Values], otherwise: Callable[[], Values]) -> list[Value]:
     builder = flag.builder
-    with builder.recording() as made:
+    with builder.recording(shares=False) as made:
         arms = [[value.node for value in arm()] for arm in (then, otherwise)]
-    captured, graphs = _close(builder, [], arms, made.__contains__)
+    captured, graphs = _close(builder, [], arms, set(made).__contains__)
     return builder.add(Branch(*graphs), flag, *captured).results()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -31,10 +31,20 @@ def arange(builder: Builder, count: int) -> Value:
     return builder.constant(name, builder.payload.get(name, numbers))
 
 
+def along(values: Value, axis: int, rank: int) -> Value:
+    """A list, shaped to broadcast along one axis, counted from the front, of a tensor."""
+    return values.reshape(with_size((1,) * rank, axis, values.size))
+
+
+def without_axes(x: Value, axes: Container[int]) -> Value:
+    """They are of size 1, and counted from the front."""
+    return x.reshape(size for axis, size in enumerate(x.shape) if axis not in axes)
+
+
 def iota(x: Value, axis: int) -> Value:
     """Each element's position along the axis, shaped to broadcast against `x`."""
-    size = x.shape[x.axis(axis)]
-    return arange(x.builder, size).reshape(with_size((1,) * x.rank, x.axis(axis), size))
+    axis = x.axis(axis)
+    return along(arange(x.builder, x.shape[axis]), axis, x.rank)
 
 
 def where(condition: Value, yes: Operand, no: Operand) -> Value:
@@ -92,8 +102,7 @@ def reduce(x: Value, combiner: str, axes: Iterable[int], *, keep: bool = True) -
     """With `keep`, the reduced axes stay, with size 1."""
     reduced = _axes(x, axes)
     result = x.builder.add(Reduce(combiner, reduced), x) if reduced else x
-    kept = (size for axis, size in enumerate(x.shape) if axis not in reduced)
-    return result if keep else result.reshape(kept)
+    return result if keep else without_axes(result, reduced)
 
 
 def mean(x: Value, axes: Iterable[int], *, keep: bool = True) -> Value:
@@ -137,6 +146,11 @@ def concat(parts: Values, axis: int) -> Value:
 def pad(x: Value, widths: Iterable[tuple[int, int]], fill: Operand = 0) -> Value:
     pairs = tuple((int(before), int(after)) for before, after in widths)
     return x.builder.add(Pad(pairs), x, x.like(fill)) if any(map(any, pairs)) else x
+
+
+def pad_axis(x: Value, axis: int, before: int, after: int, fill: Operand = 0) -> Value:
+    axis = x.axis(axis)
+    return pad(x, ((before, after) if at == axis else (0, 0) for at in range(x.rank)), fill)
 
 
 def take(x: Value, indices: Value, axis: int) -> Value:
@@ -185,10 +199,17 @@ def window_counts(
     counts = np.ones((), np.int64)
     for axis, window in enumerate(windows):
         before, after = counted[axis] if counted else (0, 0)
-        starts = np.arange(window.positions(x.shape[axis + 1])) * window.stride - window.before
-        taps = starts[:, None] + np.arange(window.size) * window.dilation
-        inside = ((taps >= -before) & (taps < x.shape[axis + 1] + after)).sum(1)
-        counts = np.multiply.outer(counts, inside[:1] if np.ptp(inside) == 0 else inside)
+        positions = window.positions(extent := x.shape[axis + 1])
+        x.builder.spend_on_table(positions, "the divisor of a pool")
+        starts = np.arange(positions) * window.stride - window.before
+        # The first tap of each window that is at or past either edge.
+        first, end = (
+            np.clip(-((starts - edge) // window.dilation), 0, window.size)
+            for edge in (-before, extent + after)
+        )
+        inside = (end - first)[: None if np.ptp(end - first) else 1]
+        x.builder.spend_on_table(counts.size * inside.size, "the divisor of a pool")
+        counts = np.multiply.outer(counts, inside)
     return counts[..., None]
 
 
@@ -196,7 +217,7 @@ def local_response_norm(
     x: Value, window: Window, size: int, alpha: float, beta: float, bias: float
 ) -> Value:
     """x / (bias + alpha / size × Σx²)^beta, with the sum over a window along the last axis."""
-    squares = pad(x * x, [*[(0, 0)] * (x.rank - 1), (window.before, window.after)])
+    squares = pad_axis(x * x, -1, window.before, window.after)
     total = squares.slice(-1, 0, x.shape[-1])
     for start in range(1, window.size):
         total += squares.slice(-1, start, start + x.shape[-1])

@@ -57,7 +57,7 @@ class Constant:
         return self.type
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Node:
     op: Op
     operands: tuple[Node, ...] = field(repr=False)

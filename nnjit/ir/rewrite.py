@@ -14,12 +14,12 @@ from nnjit.ir.primitives import Branch, Loop
 
 Pass: TypeAlias = Callable[[Graph, Payload], Graph]
 
-# A rule sees a node whose operands are rewritten already. It gives an equal value, or None.
+# A rule sees a node that has operands, rewritten already. It gives an equal value, or None.
 Rule: TypeAlias = Callable[[Value], Value | None]
 
 
 class _Rewriter(Builder):
-    """Applies the rules to every node that is added, those that rules add included."""
+    """Applies the rules to every operation that is added, those that rules add included."""
 
     def __init__(self, payload: Payload, rules: tuple[Rule, ...]) -> None:
         super().__init__(payload)
@@ -28,7 +28,7 @@ class _Rewriter(Builder):
 
     def add(self, op: Op, *operands: Value) -> Value:
         value = super().add(op, *operands)
-        for rule in self.rules:
+        for rule in self.rules if value.node.operands else ():
             if (replacement := rule(value)) is not None:
                 assert replacement.type == value.type, f"{rule} changed a type"
                 return replacement

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -51,13 +52,19 @@ def _ml_dtypes() -> Any:
     return importlib.import_module("ml_dtypes")
 
 
+@cache
+def _name(dtype: DType) -> str:
+    """NumPy works it out anew each time, which takes longer than most type rules."""
+    return dtype.name
+
+
 def is_half(dtype: DType) -> bool:
-    return dtype.name in ("float16", "bfloat16")
+    return _name(dtype) in ("float16", "bfloat16")
 
 
 def is_integral(dtype: DType) -> bool:
     """Counts the storage types of 2 and 4 bits too."""
-    return dtype.name.startswith(("int", "uint"))
+    return _name(dtype).startswith(("int", "uint"))
 
 
 class IllTyped(Exception):
@@ -94,7 +101,7 @@ class TensorType:
         return TensorType(self.dtype, shape)
 
     def __str__(self) -> str:
-        return f"{self.dtype.name}{list(self.shape)}"
+        return f"{_name(self.dtype)}{list(self.shape)}"
 
 
 def broadcast_shapes(*shapes: Shape) -> Shape:

@@ -30,8 +30,8 @@ def fold_constants(graph: Graph, payload: Payload) -> Graph:
         return names[node]
 
     def fold(value: Value) -> Value | None:
-        stays = isinstance(value.op, Constant | Broadcast | Loop | Branch | Result)
-        if stays or not value.is_constant or any(map(_is_controlled, value.operands)):
+        stays = not value.is_constant or isinstance(value.op, Broadcast | Loop | Branch | Result)
+        if stays or any(map(_is_controlled, value.operands)):
             return None
         operands = tuple(recipes.get(operand, operand) for operand in value.node.operands)
         recipe = Node(value.op, operands, value.type, value.node.origin)

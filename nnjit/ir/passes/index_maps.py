@@ -6,7 +6,6 @@ import numpy as np
 
 from nnjit.ir.builder import Value
 from nnjit.ir.functions import concat
-from nnjit.ir.graph import Constant
 from nnjit.ir.primitives import (
     Branch,
     Broadcast,
@@ -26,11 +25,11 @@ from nnjit.ir.scalar import identity
 
 def drop_empty(value: Value) -> Value | None:
     """Afterwards no kernel has an empty operand or result."""
-    if isinstance(value.op, Constant | Loop | Branch):
+    if isinstance(value.op, Loop | Branch):
         return None
     if value.size == 0:
         return value.builder.literal(np.empty(value.shape, value.dtype))
-    if all(operand.size for operand in value.operands):
+    if all(operand.type.size for operand in value.node.operands):
         return None
     match value.op:
         case Concat(axis):

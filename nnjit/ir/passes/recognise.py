@@ -22,7 +22,7 @@ def _unspread(value: Value) -> Value:
 
 def _applied(value: Value, function: str) -> Iterator[tuple[Value, ...]]:
     """The operands if the value applies the function: in both orders, if that commutes."""
-    if value.op == Apply(function) and value.dtype in FLOATS:
+    if isinstance(op := value.op, Apply) and op.function == function and value.dtype in FLOATS:
         operands = tuple(map(_unspread, value.operands))
         yield operands
         if function in ("add", "multiply"):
@@ -46,9 +46,8 @@ def _one_plus(value: Value, function: str) -> Iterator[Value]:
         yield from (x for (x,) in _applied(y, function) if number == 1)
 
 
-def _quotients(value: Value) -> Iterator[tuple[Value, Value]]:
-    for x, divisor in _applied(value, "divide"):
-        yield x, divisor
+def _quotients(value: Value) -> Iterator[tuple[Value, ...]]:
+    yield from _applied(value, "divide")
     for x, inverse in _applied(value, "multiply"):
         yield from ((x, divisor) for one, divisor in _applied(inverse, "divide") if one.scalar == 1)
 

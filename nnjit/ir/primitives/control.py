@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from nnjit.ir.graph import Graph, Node
+from nnjit.ir.graph import Graph, Node, Op
 from nnjit.ir.types import BOOL, I64, TensorType, require
 
 SEVERAL = TensorType(BOOL, (0,))
@@ -62,6 +62,12 @@ class Branch:
         yes, no = (", ".join(map(str, _types(g.outputs))) for g in (self.then, self.otherwise))
         require(yes == no, f"one branch gives {yes} and the other {no}")
         return SEVERAL
+
+
+def bodies(op: Op) -> tuple[Graph, ...]:
+    if isinstance(op, Loop):
+        return (op.body,)
+    return (op.then, op.otherwise) if isinstance(op, Branch) else ()
 
 
 @dataclass(frozen=True)

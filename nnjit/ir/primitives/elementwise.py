@@ -9,7 +9,18 @@ from typing import TypeAlias
 import numpy as np
 
 from nnjit.ir import scalar
-from nnjit.ir.types import BOOL, I8, I32, I64, Array, DType, TensorType, broadcast_shapes, require
+from nnjit.ir.types import (
+    BOOL,
+    I8,
+    I32,
+    I64,
+    Array,
+    DType,
+    IllTyped,
+    TensorType,
+    broadcast_shapes,
+    require,
+)
 
 
 @dataclass(frozen=True)
@@ -23,8 +34,10 @@ class Apply:
         require(len(operands) == function.arity, f"{self.function} takes {function.arity} operands")
         dtype = operands[0].dtype
         for other in operands[1:]:
-            require(other.dtype == dtype, f"cannot {self.function} {dtype} and {other.dtype}")
-        require(dtype in function.accepts, f"{self.function} is not defined on {dtype}")
+            if other.dtype != dtype:
+                raise IllTyped(f"cannot {self.function} {dtype} and {other.dtype}")
+        if dtype not in function.accepts:
+            raise IllTyped(f"{self.function} is not defined on {dtype}")
         result = dtype if function.returns is None else function.returns
         return TensorType(result, broadcast_shapes(*(x.shape for x in operands)))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnjit.ir.types import Array, Shape, TensorType, broadcast_shapes, require, with_size
+from nnjit.ir.types import Array, IllTyped, Shape, TensorType, broadcast_shapes, require, with_size
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Slice:
     def infer(self, x: TensorType) -> TensorType:
         require(len(self.ranges) == x.rank, f"expected a range for each axis of {list(x.shape)}")
         for kept, size in zip(self.ranges, x.shape, strict=True):
-            inside = not kept or (0 <= kept[0] < size and 0 <= kept[-1] < size)
-            require(inside, f"{kept} is outside an axis of size {size}")
+            if kept and not (0 <= kept[0] < size and 0 <= kept[-1] < size):
+                raise IllTyped(f"{kept} is outside an axis of size {size}")
         return x.with_shape(tuple(map(len, self.ranges)))
 
     def evaluate(self, x: Array) -> Array:

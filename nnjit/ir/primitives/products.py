@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,6 +75,15 @@ class Window:
 
     def positions(self, extent: int) -> int:
         return (self.before + extent + self.after - self.reach) // self.stride + 1
+
+    def missing(self, extent: int, positions: int) -> int:
+        """The padding at the end that so many positions need; negative if they leave some over."""
+        return (positions - 1) * self.stride + self.reach - self.before - extent
+
+    def same(self, extent: int) -> Window:
+        """Padded evenly for a position at every stride of the axis. The odd one goes after."""
+        total = max(self.before + self.missing(extent, -(-extent // self.stride)), 0)
+        return replace(self, before=total // 2, after=total - total // 2)
 
 
 def _slid_shape(x: TensorType, windows: tuple[Window, ...]) -> Shape:

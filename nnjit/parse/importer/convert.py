@@ -9,16 +9,12 @@ from onnx import NodeProto
 
 from nnjit.errors import Code, Diagnostic, NnjitError
 from nnjit.ir.builder import Value
-from nnjit.ir.graph import Origin
 from nnjit.ir.types import F32, F64
 from nnjit.parse.importer.draft import Draft
 from nnjit.parse.importer.operators import OPERATORS
 from nnjit.parse.importer.step import Context, NoLayer, Step, Stream, require
 from nnjit.parse.onnx import dimensions, structure
 from nnjit.parse.onnx.source import OnnxSource
-from nnjit.parse.onnx.static import Specialiser
-from nnjit.parse.onnx.tensors import Tensors
-from nnjit.parse.onnx.translate import Translator
 from nnjit.parse.options import ParseOptions
 from nnjit.weights.stored import is_float
 
@@ -50,10 +46,8 @@ def convert(source: OnnxSource, options: ParseOptions) -> Draft:
 
 
 def _translated(source: OnnxSource, options: ParseOptions) -> dict[str, Value | None]:
-    builder = Specialiser()
-    builder.origin = Origin(source.name, "Model", source.place)
-    tensors = Tensors(builder, source.path and source.path.parent, None, None)
-    translator = Translator(source.place.file, tensors, source.proto.functions)
+    translator = source.translator(ParseOptions())
+    builder = translator.builder
     inputs, _ = dimensions.fixed(source.inputs, options, source.place)
     try:
         translator.model(source.proto, {x.name: builder.input(x.name, x.type) for x in inputs})

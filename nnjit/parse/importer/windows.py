@@ -30,9 +30,9 @@ def _short(sizes: Sequence[int], default: int | None = None) -> Literal | None:
 
 
 def _windows(step: Step, x: Stream, kernel: Sequence[int]) -> list[Window]:
-    strides, dilations, pads = (step.attribute(x, ()) for x in ("strides", "dilations", "pads"))
+    lists = {name: step.attribute(name, ()) for name in ("strides", "dilations", "pads")}
     mode = step.attribute("auto_pad", "NOTSET")
-    return windows_of(x.shape[2:], kernel, strides, dilations, pads, mode)
+    return windows_of(x.shape[2:], kernel_shape=kernel, auto_pad=mode, **lists)
 
 
 def _parameters(windows: list[Window], stride: int | None) -> dict[str, Literal | None]:

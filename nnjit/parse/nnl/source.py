@@ -67,7 +67,7 @@ class NnlSource:
                     inputs[name], value = value, self._preprocessed(value, name)
                 values[name] = value
                 layers.append(Layer(origin, (value.type,), site.parameters))
-            limits.NODES.check(builder.node_count, "the model", program.name.place)
+            limits.stop_if_over(errors)
         errors.raise_any()
         _check_shapes(inputs, options)
         if options.needs_weights:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, TypeAlias
 
-from nnjit import limits
 from nnjit.errors import Code
 from nnjit.ir import functions
 from nnjit.ir.builder import Value
@@ -102,12 +100,7 @@ def avg_pool2d(
 ) -> Value:
     windows = _pool_windows(site, x, kernel, stride, dilation, padding)
     counted = [(window.before, window.after) for window in windows] if count_padding else None
-    windows = _rounded_up(x, windows) if ceil_mode else windows
-    positions = list(map(Window.positions, windows, x.shape[1:]))
-    taps = max(count * size for count, size in zip(positions, kernel, strict=True))
-    subject = f"the divisor of `{site.origin.name}`"
-    limits.TABLE.check(max(taps, math.prod(positions)), subject, site.origin.place)
-    return functions.average_pool(x, windows, counted)
+    return functions.average_pool(x, _rounded_up(x, windows) if ceil_mode else windows, counted)
 
 
 def _conv(
@@ -155,8 +148,7 @@ def _pool_windows(
 
 def _extended(window: Window, extent: int, positions: int) -> Window:
     """With enough padding at the end for that many positions."""
-    needed = (positions - 1) * window.stride + window.reach - window.before - extent
-    return replace(window, after=max(window.after, needed))
+    return replace(window, after=max(window.after, window.missing(extent, positions)))
 
 
 def _rounded_up(x: Value, windows: list[Window]) -> list[Window]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import typing
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from nnjit.parse.onnx.static import known
 _STEPWISE = frozenset({"CastLike", "Ceil", "Floor", "Hardmax", "Mod", "Round", "Sign", "TopK"})
 
 
+@cache
 def parameter_name(attribute: str) -> str:
     return re.sub("[A-Z]", lambda capital: "_" + capital[0].lower(), attribute)
 

@@ -4,7 +4,8 @@ An operator is one function. Its parameters are the node's inputs, in order, and
 by name. Their annotations say how each is passed: a `Value` as it is; `int`, `float`, `Ints` or
 `Floats` as a number or a list that must be known at compile time, whether this version of the
 operator holds it in an input or in an attribute; a `Literal` as one of its choices. A parameter
-`site: Site` describes the node itself.
+`site: Site` describes the node itself, and `**rest: Unpack[...]` takes a set of attributes that
+several operators share.
 """
 
 from __future__ import annotations
@@ -54,15 +55,17 @@ class Operator:
     def hints(self) -> dict[str, Any]:
         """Each parameter's annotation, less any `| None`."""
         hints = typing.get_type_hints(self.function)
-        for name, hint in hints.items():
+        for name, hint in list(hints.items()):
             if type(None) in (choices := typing.get_args(hint)):
                 hints[name] = choices[0]
+            elif typing.get_origin(hint) is typing.Unpack:
+                hints |= typing.get_type_hints(choices[0])
         return hints
 
     @cached_property
     def input_hints(self) -> list[Any]:
         parameters = inspect.signature(self.function).parameters.values()
-        return [self.hints[each.name] for each in parameters if each.kind != each.KEYWORD_ONLY]
+        return [self.hints[each.name] for each in parameters if each.kind < each.KEYWORD_ONLY]
 
 
 OPERATORS: dict[str, list[Operator]] = {}

@@ -14,7 +14,7 @@ from nnjit.errors import Code, Errors, NnjitError, Place, error
 from nnjit.ir.builder import Value
 from nnjit.ir.graph import Constant, Graph, Node, Origin, ancestry
 from nnjit.ir.model import ANY_SHAPE, Layer, Model, Settings, Tensor
-from nnjit.ir.primitives import Branch, Loop
+from nnjit.ir.primitives.control import bodies
 from nnjit.ir.types import F32, F64, Array
 from nnjit.parse.onnx import dimensions
 from nnjit.parse.onnx.static import NotStatic, Specialiser
@@ -50,13 +50,16 @@ class OnnxSource:
     def name(self) -> str:
         return self.path.stem if self.path else self.proto.graph.name or "model"
 
-    def build(self, options: ParseOptions) -> Model:
+    def translator(self, options: ParseOptions) -> Translator:
         builder = Specialiser()
         builder.origin = Origin(self.name, "Model", self.place)
         replacements = None if options.weights is None else open_weights(options.weights)
         tensors = Tensors(builder, self.folder, _PRECISIONS.get(options.precision), replacements)
-        translator = Translator(self.place.file, tensors, self.proto.functions)
+        return Translator(self.place.file, tensors, self.proto.functions)
 
+    def build(self, options: ParseOptions) -> Model:
+        translator = self.translator(options)
+        builder, tensors = translator.builder, translator.tensors
         declared, notes = dimensions.fixed(self.inputs, options, self.place)
         inputs = tuple(Tensor(x.name, tensors.at_precision(x.dtype), x.shape) for x in declared)
         parameters = {tensor.name: builder.input(tensor.name, tensor.type) for tensor in inputs}
@@ -107,13 +110,10 @@ class OnnxSource:
 
 def _constants(graph: Graph) -> Iterator[str]:
     for node in graph.nodes:
-        match node.op:
-            case Constant(name):
-                yield name
-            case Loop(body):
-                yield from _constants(body)
-            case Branch(then, otherwise):
-                yield from (*_constants(then), *_constants(otherwise))
+        if isinstance(node.op, Constant):
+            yield node.op.name
+        for body in bodies(node.op):
+            yield from _constants(body)
 
 
 def _layers(steps: list[Step]) -> Iterator[Layer]:

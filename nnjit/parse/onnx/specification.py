@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from onnx import (
@@ -18,7 +18,7 @@ from onnx import (
     shape_inference,
 )
 
-from nnjit.ir.types import F32, F64, DType, IllTyped, TensorType, require
+from nnjit.ir.types import F32, F64, DType, IllTyped, TensorType
 from nnjit.parse.onnx.registry import Unsupported
 
 OLDEST_OPSET, NEWEST_OPSET = 7, 29
@@ -38,6 +38,22 @@ class Malformed(Exception):
     """A node breaks the specification. The translator adds the place and the code."""
 
 
+@dataclass(frozen=True)
+class _Formal:
+    """An input or an output of a schema."""
+
+    name: str
+    is_optional: bool
+    types: set[str]
+    variable: str
+    """Those with the same one have the same element type, if they are homogeneous."""
+    is_homogeneous: bool
+
+
+def _formal(x: Any) -> _Formal:
+    return _Formal(x.name, x.option == x.option.Optional, x.types, x.type_str, x.is_homogeneous)
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     schema: Any
@@ -46,6 +62,19 @@ class Specification:
     @property
     def name(self) -> str:
         return str(self.schema.name)
+
+    # The schema makes a new copy of each of these whenever it is asked.
+    @cached_property
+    def _inputs(self) -> list[_Formal]:
+        return list(map(_formal, self.schema.inputs))
+
+    @cached_property
+    def _outputs(self) -> list[_Formal]:
+        return list(map(_formal, self.schema.outputs))
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return dict(self.schema.attributes)
 
     def check_form(self, node: NodeProto) -> None:
         """What can be checked before the inputs are known."""
@@ -57,12 +86,12 @@ class Specification:
             if not least <= found <= most:
                 bound = f"at least {least}" if found < least else f"at most {most}"
                 raise Malformed(f"has {found} {kind}, expected {bound}")
-        for formal, name in zip(_spread(schema.inputs, len(node.input)), node.input, strict=True):
-            if not name and formal.option != formal.option.Optional:
+        for formal, name in zip(_spread(self._inputs, len(node.input)), node.input, strict=True):
+            if not name and not formal.is_optional:
                 raise Malformed(f"its input `{formal.name}` is missing")
 
         given = {attribute.name: attribute.type for attribute in node.attribute}
-        attributes = schema.attributes
+        attributes = self._attributes
         for name, found in given.items():
             if name not in attributes:
                 raise Unsupported(f"opset {self.opset} does not define the attribute `{name}`")
@@ -74,12 +103,12 @@ class Specification:
                 raise Malformed(f"the attribute `{name}` is missing")
 
     def input_names(self, count: int) -> list[str]:
-        return [formal.name for formal in _spread(self.schema.inputs, count)]
+        return [formal.name for formal in _spread(self._inputs, count)]
 
     def output_types(self, inputs: Sequence[TensorType | None], count: int) -> list[DType | None]:
         """Checks the inputs' element types, and gives those of the outputs that share one."""
         bound: dict[str, DType] = {}
-        for formal, type in zip(_spread(self.schema.inputs, len(inputs)), inputs, strict=True):
+        for formal, type in zip(_spread(self._inputs, len(inputs)), inputs, strict=True):
             if type is None:
                 continue
             # A model may be compiled at a higher precision than its opset knows.
@@ -87,10 +116,10 @@ class Specification:
             if formal.types.isdisjoint(map(_type_string, dtypes)):
                 raise IllTyped(f"`{formal.name}` cannot be {type.dtype} in opset {self.opset}")
             if formal.is_homogeneous:
-                expected = bound.setdefault(formal.type_str, type.dtype)
-                message = f"`{formal.name}` is {type.dtype}, expected {expected}"
-                require(type.dtype == expected, message)
-        return [bound.get(formal.type_str) for formal in _spread(self.schema.outputs, count)]
+                expected = bound.setdefault(formal.variable, type.dtype)
+                if type.dtype != expected:
+                    raise IllTyped(f"`{formal.name}` is {type.dtype}, expected {expected}")
+        return [bound.get(formal.variable) for formal in _spread(self._outputs, count)]
 
     @property
     def is_function(self) -> bool:
@@ -122,9 +151,9 @@ class Specification:
         return max((each for each in versions if each <= self.opset), default=min(versions))
 
 
-def _spread(formals: list[Any], count: int) -> list[Any]:
+def _spread(formals: list[_Formal], count: int) -> list[_Formal]:
     """The last formal parameter may stand for many."""
-    return [formals[min(index, len(formals) - 1)] for index in range(count)]
+    return formals[:count] + formals[-1:] * (count - len(formals))
 
 
 @cache
@@ -137,6 +166,7 @@ def _type_proto(type: TensorType) -> bytes:
     return bytes(helper.make_tensor_type_proto(element, type.shape).SerializeToString())
 
 
+@cache
 def specification(domain: str, name: str, opset: int) -> Specification:
     if not domain and opset > NEWEST_OPSET:
         raise Unsupported(f"opset {opset} is newer than {NEWEST_OPSET}, the newest that is known")

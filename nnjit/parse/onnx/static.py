@@ -38,8 +38,6 @@ class Specialiser(Builder):
     def __init__(self) -> None:
         super().__init__()
         self.assumed: dict[Node, Array] = {}
-        self.steps = 0
-        """Roughly, the arithmetic that has been done at compile time."""
 
     def _folded(self, node: Node) -> Node:
         """A rounding to half precision waits, since the next operator may go on without it."""
@@ -57,8 +55,7 @@ def known(value: Value, role: str) -> Array:
     if names := {x.op.name for x in nodes if isinstance(x.op, Input) and x not in assumed}:
         raise not_static(value, role, names)
     limits.TABLE.check(value.size, role, builder.origin.place)
-    builder.steps += _cost(nodes)
-    limits.STEPS.check(builder.steps, "the model", builder.origin.place)
+    builder.spend(_cost(nodes))
     for name in (node.op.name for node in nodes if isinstance(node.op, Constant)):
         if builder.payload[name].learned:
             builder.payload[name] = replace(builder.payload[name], learned=False)

@@ -7,14 +7,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from google.protobuf.message import Message
-from onnx import GraphProto, ModelProto, NodeProto
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto
 
 from nnjit import limits
 
 
 def repair_text(message: Any) -> None:
     """Protobuf gives bytes for a name that is not UTF-8. Escapes keep such names distinct."""
-    for field in message.DESCRIPTOR.fields:
+    # Listing the fields that are set is quicker, but would copy a tensor's data.
+    is_tensor = isinstance(message, TensorProto)
+    for field in message.DESCRIPTOR.fields if is_tensor else dict(message.ListFields()):
         if field.type not in (field.TYPE_STRING, field.TYPE_MESSAGE):
             continue
         value = getattr(message, field.name)

@@ -10,14 +10,14 @@ from onnx import SparseTensorProto, TensorProto
 
 from nnjit import limits
 from nnjit.errors import Code, Place, error
-from nnjit.ir.builder import Builder, Value
+from nnjit.ir.builder import LITERAL_ELEMENTS, Value
 from nnjit.ir.payload import Lazy
 from nnjit.ir.types import BOOL, F16, FLOATS, I64, Array, DType, TensorType, dtype_named
+from nnjit.parse.onnx.static import Specialiser
 from nnjit.weights import onnx_tensors
 from nnjit.weights.sources import Weights
 
 _PRECISIONS = FLOATS | {F16, dtype_named("bfloat16")}
-_SMALL_ELEMENTS = 64
 
 
 def element_type(data_type: int, subject: str, place: Place | None) -> DType:
@@ -33,13 +33,13 @@ def is_structure(type: TensorType) -> bool:
 
     Any other becomes a setting too if an operator needs its value at compile time.
     """
-    is_list = type.dtype in (I64, BOOL) and type.size <= _SMALL_ELEMENTS
+    is_list = type.dtype in (I64, BOOL) and type.size <= LITERAL_ELEMENTS
     return type.rank == 0 or type.size == 0 or is_list
 
 
 @dataclass(frozen=True)
 class Tensors:
-    builder: Builder
+    builder: Specialiser
     folder: Path | None
     precision: DType | None
     replacements: Weights | None
@@ -64,7 +64,7 @@ class Tensors:
         return self._constant(name, tensor, is_literal=is_structure(tensor.type))
 
     def attribute(self, name: str, tensor: Lazy) -> Value:
-        return self._constant(name, tensor, is_literal=tensor.type.size <= _SMALL_ELEMENTS)
+        return self._constant(name, tensor, is_literal=tensor.type.size <= LITERAL_ELEMENTS)
 
     def _constant(self, name: str, tensor: Lazy, *, is_literal: bool) -> Value:
         builder, source = self.builder, self.replacements

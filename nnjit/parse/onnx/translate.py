@@ -67,7 +67,7 @@ class Translator:
         """Adds the nodes that the named outputs need, and gives those outputs."""
         place = self.builder.origin.place or Place(self.file)
         limits.NESTING.check(scope.depth, "the model", place)
-        self._translated += len(nodes) + 1
+        self._translated += max(len(nodes), 1)
         limits.NODES.check(self._translated, "the model, with functions and loops expanded,", place)
 
         order, stuck = structure.ordered(nodes)
@@ -79,8 +79,7 @@ class Translator:
             results: list[Value] = []
             with errors.gather(), self._blaming(self._origin(node, scope)):
                 results = self._node(node, scope)
-            if errors.found and errors.found[-1].code == Code.LIMIT:
-                errors.raise_any()
+            limits.stop_if_over(errors)
             scope.values.update(dict.fromkeys(node.output))
             scope.values.update(zip(node.output, results, strict=False))
         for name in outputs:

@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.builder import Builder, Value
 from nnjit.ir.evaluate import constant_value
@@ -124,7 +123,7 @@ class Operand(Declared):
             message = f"`{self.entry.name}` decides a shape, so it must be a constant"
             raise self.builder.error(Code.DATA_DEPENDENT_SHAPE, message)
         work = sum(node.type.size for node in ancestry([self.value.node]))
-        limits.TABLE.check(work, f"`{self.entry.name}`", self.builder.origin.place)
+        self.builder.spend_on_table(work, f"`{self.entry.name}`")
         return list(constant_value(self.value.node, self.builder.payload).ravel().tolist())
 
     def number(self) -> int:

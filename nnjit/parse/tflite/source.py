@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from nnjit import files, limits
 from nnjit.errors import Code, Errors, Place, did_you_mean, error
-from nnjit.ir.builder import Builder, Value
+from nnjit.ir.builder import Builder, Value, Values
 from nnjit.ir.graph import Origin
 from nnjit.ir.model import Layer, Model, Quantisation, Settings, Tensor
 from nnjit.ir.payload import Lazy
@@ -164,15 +164,14 @@ class _Translation:
     def add_call(self, at: int, call: Call) -> Layer:
         with self.builder.at(origin := self._origin(at, call)), np.errstate(all="ignore"):
             fresh = set(call.inputs).difference(self._values, [-1])
-            values = list(self._results(call))
+            values = self._results(call)
             for index, value in zip(call.outputs, values, strict=True):
                 self._define(index, value)
-        limits.NODES.check(self.builder.node_count, "the model", self._model.place)
         constants = (self._constant(self._declared(index)) for index in fresh)
         parameters = sum(tensor.type.size for tensor in constants if tensor.learned)
         return Layer(origin, tuple(value.type for value in values), parameters)
 
-    def _results(self, call: Call) -> Iterator[Value]:
+    def _results(self, call: Call) -> Values:
         operator, inputs = OPERATORS[call.kind], list(call.inputs)
         while inputs and inputs[-1] < 0:
             inputs.pop()
@@ -195,7 +194,7 @@ class _Translation:
         if len(values := [made] if isinstance(made, Value) else made) != len(results):
             message = f"expected {len(values)} outputs, found {len(results)}"
             raise self.builder.error(Code.MALFORMED_MODEL, message)
-        yield from values
+        return values
 
 
 def read(path: Path) -> TfliteSource:

@@ -158,3 +158,11 @@ def test_limits_on_the_source(tmp_path):
     ):
         (fault,) = faults(tmp_path, text)
         assert fault.code == "E024" and words in fault.message
+
+
+def test_layers_within_a_limit_add_up_to_one_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "NODES", limits.Limit(300, "nodes"))
+    layers = "".join(f"layer {name} = LRN(size: 99);" for name in "abc")
+    body = f"layer x = Input(shape: [99]); {layers} connections {{ x -> [a, b, c]; }}"
+    (fault,) = faults(tmp_path, source(body))
+    assert fault.code == "E024" and "301 nodes" in fault.message

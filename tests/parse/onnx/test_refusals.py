@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from onnx import helper
 
+from nnjit import limits
 from tests.parse.onnx.models import assemble, built, normal, parse, refusal
 
 
@@ -80,6 +81,34 @@ def test_functions_that_double_at_each_level():
         refusal(parse("(float[3] x) => (y) { y = local.F0(x) }", functions=functions)).code
         == "E024"
     )
+
+
+@pytest.mark.parametrize(
+    "operator, limit, most",
+    [
+        ("LRN<size = 99>({})", "NODES", 500),
+        ('Pad<mode = "edge">({}, pads)', "STEPS", 10**6),
+        ("AveragePool<kernel_shape = [3], pads = [1, 1]>({})", "STEPS", 10**6),
+        ('Resize({}, "", scales)', "STEPS", 10**6),
+    ],
+)
+def test_operators_within_a_limit_add_up(monkeypatch, operator, limit, most):
+    monkeypatch.setattr(limits, limit, limits.Limit(most, "units"))
+
+    def chain(length):
+        nodes = " ".join(f"t{at + 1} = {operator.format(f't{at}')}" for at in range(length))
+        constants = {"pads": [0, 0, 1] * 2, "scales": np.float32([1, 1, 1.5])}
+        return parse(f"(float[1, 2, 9999] t0) => (t{length}) {{ {nodes} }}", **constants)
+
+    built(chain(1))
+    (fault,) = refusal(chain(6)).diagnostics
+    assert fault.code == "E024" and "units" in fault.message
+
+
+def test_a_divisor_too_large_to_tabulate():
+    pool = "AveragePool<kernel_shape = [3, 3, 3], pads = [1, 1, 1, 1, 1, 1]>"
+    failure = refusal(parse(f"(float[1, 1, 999, 999, 999] x) => (y) {{ y = {pool}(x) }}"))
+    assert failure.code == "E024" and "divisor" in str(failure)
 
 
 def test_too_many_axes():

@@ -7,7 +7,7 @@ import math
 from typing import Literal
 
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat, iota, pad, reduce, softmax, where
+from nnjit.ir.functions import concat, iota, pad_axis, reduce, softmax, where
 from nnjit.ir.types import BOOL, broadcast_shapes, require
 from nnjit.parse.onnx.operators.normalisation import Stash
 from nnjit.parse.onnx.registry import operator
@@ -27,7 +27,7 @@ def _bias(scores: Value, mask: Value | None, rules: list[Value]) -> Value | None
     if mask is not None:
         bias = where(mask, scores.like(0), -math.inf) if mask.dtype == BOOL else mask
         missing = scores.shape[-1] - bias.shape[-1]
-        bias = pad(bias.cast(scores.dtype), [*[(0, 0)] * (bias.rank - 1), (0, missing)], -math.inf)
+        bias = pad_axis(bias.cast(scores.dtype), -1, 0, missing, -math.inf)
     if rules:
         allowed = functools.reduce(Value.__and__, rules)
         bias = where(allowed, scores.like(0) if bias is None else bias, -math.inf)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
-
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.builder import Value, Values
 from nnjit.ir.control_flow import branch, loop
 from nnjit.ir.functions import concat, take
-from nnjit.ir.types import I64, IllTyped, require
+from nnjit.ir.types import I64, require
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
 from nnjit.parse.onnx.static import known
 
@@ -122,9 +119,8 @@ def scanned(states: Values, sequences: Values, body: Body) -> list[Value]:
     return loop(true, length, states, step)
 
 
-def _split(values: Sequence[Value], scans: int) -> tuple[Values, Values]:
-    if not 0 < scans <= len(values):
-        raise IllTyped(f"cannot scan {scans} of {len(values)} inputs")
+def _split(values: Values, scans: int) -> tuple[Values, Values]:
+    require(0 < scans <= len(values), f"cannot scan {scans} of {len(values)} inputs")
     return values[:-scans], values[-scans:]
 
 
@@ -148,7 +144,7 @@ def scan(
     results = scanned(states, [_backwards(x.move_axis(at, 0), way) for x, at, way in inputs], body)
     outputs = _each(results[len(states) :], scan_output_axes, scan_output_directions)
     stacks = (_backwards(y, way).move_axis(0, at) for y, at, way in outputs)
-    return list(itertools.chain(results[: len(states)], stacks))
+    return [*results[: len(states)], *stacks]
 
 
 @operator("Scan", widens=False)

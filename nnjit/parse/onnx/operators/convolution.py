@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Unpack
 
 from nnjit.ir import functions
 from nnjit.ir.builder import Value
@@ -11,19 +12,12 @@ from nnjit.ir.primitives import Window
 from nnjit.ir.types import require, with_size
 from nnjit.parse.onnx.operators.shapes import pad
 from nnjit.parse.onnx.operators.windows import (
-    AutoPad,
+    Sliding,
     channels_first,
     channels_last,
-    halves,
-    windows_of,
+    filter_windows,
 )
 from nnjit.parse.onnx.registry import Ints, operator
-
-
-def kernel_of(weights: Value, kernel_shape: Ints) -> Ints:
-    sizes = list(weights.shape[2:])
-    require(kernel_shape in ((), [], sizes), f"weights {weights.type} do not fit {kernel_shape}")
-    return sizes
 
 
 def filters_last(weights: Value) -> Value:
@@ -44,15 +38,10 @@ def conv(
     weights: Value,
     bias: Value | None = None,
     *,
-    auto_pad: AutoPad = "NOTSET",
-    dilations: Ints = (),
     group: int = 1,
-    kernel_shape: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    sizes = kernel_of(weights, kernel_shape)
-    windows = windows_of(x.shape[2:], sizes, strides, dilations, pads, auto_pad)
+    windows = filter_windows(x, weights, sliding)
     y = functions.conv(channels_last(x), filters_last(weights), windows, group)
     return channels_first(biased(y, bias))
 
@@ -63,16 +52,14 @@ def conv_transpose(
     weights: Value,
     bias: Value | None = None,
     *,
-    auto_pad: AutoPad = "NOTSET",
-    dilations: Ints = (),
     group: int = 1,
-    kernel_shape: Ints = (),
     output_padding: Ints = (),
     output_shape: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    windows = windows_of(x.shape[2:], kernel_of(weights, kernel_shape), strides, dilations, pads)
+    # Here it pads the output, and not the input.
+    auto_pad = sliding.pop("auto_pad", "NOTSET")
+    windows = filter_windows(x, weights, sliding)
     rank = len(windows)
     require(weights.shape[0] == x.shape[1], f"weights {weights.type} do not fit {x.type}")
     require(group > 0 and x.shape[1] % group == 0, f"{group} groups cannot share {x.type}")
@@ -86,7 +73,7 @@ def conv_transpose(
         if output_shape or auto_pad.startswith("SAME"):
             size = output_shape[axis - rank] if output_shape else extent * window.stride
             # An output larger than the windows reach grows at its end alone.
-            first = halves(max(whole - size, 0), auto_pad)[0]
+            first = (max(whole - size, 0) + (auto_pad != "SAME_UPPER")) // 2
             last = whole - size - first
         before.append(-first)
         after.append(whole - last - y.shape[axis + 1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Unpack
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from nnjit.ir.primitives import Window
 from nnjit.ir.types import FLOATS, require
 from nnjit.parse.onnx.operators.arithmetic import power
 from nnjit.parse.onnx.operators.indexing import scatter_elements
-from nnjit.parse.onnx.operators.windows import AutoPad, channels_first, channels_last, windows_of
+from nnjit.parse.onnx.operators.windows import Sliding, channels_first, channels_last, windows_of
 from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
 
 
@@ -26,10 +26,9 @@ def _rounded_up(x: Value, windows: list[Window], ceil_mode: bool) -> list[Window
     for window, extent in zip(windows, x.shape[2:], strict=True):
         limits.TABLE.check(window.size * window.positions(extent), "a pool", x.builder.origin.place)
         if ceil_mode:
-            steps = -(-(window.before + extent + window.after - window.reach) // window.stride)
-            steps -= steps * window.stride >= window.before + extent
-            after = steps * window.stride + window.reach - window.before - extent
-            window = replace(window, after=max(after, 0))
+            positions = window.positions(extent + window.stride - 1)
+            positions -= (positions - 1) * window.stride >= window.before + extent
+            window = replace(window, after=max(window.missing(extent, positions), 0))
         rounded.append(window)
     return rounded
 
@@ -38,16 +37,12 @@ def _rounded_up(x: Value, windows: list[Window], ceil_mode: bool) -> list[Window
 def max_pool(
     x: Value,
     *,
-    kernel_shape: Ints,
-    auto_pad: AutoPad = "NOTSET",
     ceil_mode: bool = False,
-    dilations: Ints = (),
-    pads: Ints = (),
     storage_order: Literal[0, 1] = 0,
-    strides: Ints = (),
     site: Site,
+    **sliding: Unpack[Sliding],
 ) -> list[Value]:
-    windows = windows_of(x.shape[2:], kernel_shape, strides, dilations, pads, auto_pad)
+    windows = windows_of(x.shape[2:], **sliding)
     windows = _rounded_up(x, windows, ceil_mode)
     y = channels_first(functions.pool(channels_last(x), "maximum", windows))
     return [y, _sources(x, y, windows, storage_order)] if site.outputs > 1 else [y]
@@ -79,38 +74,24 @@ def _sources(x: Value, maxima: Value, windows: list[Window], storage_order: int)
 def average_pool(
     x: Value,
     *,
-    kernel_shape: Ints,
-    auto_pad: AutoPad = "NOTSET",
     ceil_mode: bool = False,
     count_include_pad: bool = False,
-    dilations: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    windows = windows_of(x.shape[2:], kernel_shape, strides, dilations, pads, auto_pad)
+    windows = windows_of(x.shape[2:], **sliding)
     counted = [(window.before, window.after) for window in windows] if count_include_pad else None
     rounded = _rounded_up(x, windows, ceil_mode)
     # The part of a last window beyond the padding does not count in PyTorch, which has no dilation,
     # and does in ONNX's test of a dilated pool.
     overhangs = any(new.after > old.after for old, new in zip(windows, rounded, strict=True))
-    if counted and overhangs and max(dilations, default=1) > 1:
+    if counted and overhangs and any(window.dilation > 1 for window in windows):
         raise Unsupported("runtimes differ on `count_include_pad` with `ceil_mode` and dilations")
     return channels_first(functions.average_pool(channels_last(x), rounded, counted))
 
 
 @operator("LpPool")
-def lp_pool(
-    x: Value,
-    *,
-    kernel_shape: Ints,
-    auto_pad: AutoPad = "NOTSET",
-    ceil_mode: bool = False,
-    dilations: Ints = (),
-    p: int = 2,
-    pads: Ints = (),
-    strides: Ints = (),
-) -> Value:
-    windows = windows_of(x.shape[2:], kernel_shape, strides, dilations, pads, auto_pad)
+def lp_pool(x: Value, *, ceil_mode: bool = False, p: int = 2, **sliding: Unpack[Sliding]) -> Value:
+    windows = windows_of(x.shape[2:], **sliding)
     powers = channels_last(power(abs(x), x.like(p)))
     total = functions.pool(powers, "add", _rounded_up(x, windows, ceil_mode))
     return channels_first(power(total, x.like(1 / p)))
@@ -133,15 +114,9 @@ def global_lp_pool(x: Value, *, p: int = 2) -> Value:
 
 @operator("MaxUnpool")
 def max_unpool(
-    x: Value,
-    indices: Value,
-    output_shape: Ints | None = None,
-    *,
-    kernel_shape: Ints,
-    pads: Ints = (),
-    strides: Ints = (),
+    x: Value, indices: Value, output_shape: Ints | None = None, **sliding: Unpack[Sliding]
 ) -> Value:
-    windows = windows_of(x.shape[2:], kernel_shape, strides, (), pads)
+    windows = windows_of(x.shape[2:], **sliding)
     pairs = zip(windows, x.shape[2:], strict=True)
     shape = (*x.shape[:2], *((n - 1) * w.stride + w.size - w.before - w.after for w, n in pairs))
     require(indices.shape == x.shape, f"indices {indices.type} do not fit {x.type}")
@@ -152,15 +127,9 @@ def max_unpool(
 
 @operator("Col2Im")
 def columns_to_image(
-    x: Value,
-    image_shape: Ints,
-    block_shape: Ints,
-    *,
-    dilations: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    x: Value, image_shape: Ints, block_shape: Ints, **sliding: Unpack[Sliding]
 ) -> Value:
-    windows = windows_of(tuple(image_shape), block_shape, strides, dilations, pads)
+    windows = windows_of(tuple(image_shape), **sliding | {"kernel_shape": block_shape})
     rank, batch = len(windows), x.shape[0]
     channels = x.shape[1] // math.prod(block_shape)
     blocks = list(map(Window.positions, windows, image_shape))

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Unpack
+
 import ml_dtypes
 from onnx import TensorProto
 
 from nnjit.ir import quantised
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, maximum, minimum, reduce, repeat, where
+from nnjit.ir.functions import along, clip, maximum, minimum, reduce, repeat, where
 from nnjit.ir.primitives import Conv, MatMul
 from nnjit.ir.types import ARITHMETIC, F32, F64, I8, U8, DType, is_integral, require, with_size
 from nnjit.parse.onnx.operators.casts import converted
-from nnjit.parse.onnx.operators.convolution import filters_last, kernel_of
+from nnjit.parse.onnx.operators.convolution import filters_last
 from nnjit.parse.onnx.operators.products import as_matrices
-from nnjit.parse.onnx.operators.windows import AutoPad, channels_first, channels_last, windows_of
-from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
+from nnjit.parse.onnx.operators.windows import (
+    Sliding,
+    channels_first,
+    channels_last,
+    filter_windows,
+)
+from nnjit.parse.onnx.registry import Site, Unsupported, operator
 from nnjit.parse.onnx.static import known
 
 # More zero points than this belong to blocks of weights, and are weights themselves.
@@ -39,7 +46,7 @@ def _spread(parameter: Value, x: Value, axis: int, block_size: int) -> Value:
     require(fits, f"expected {list(expected)} scales, found {parameter.type}")
     if block_size:
         return repeat(parameter, axis, min(block_size, size)).slice(axis, 0, size)
-    return parameter.reshape(with_size((1,) * x.rank, axis, size))
+    return along(parameter, axis, x.rank)
 
 
 def _real(x: Value, precision: DType) -> Value:
@@ -179,15 +186,10 @@ def conv_integer(
     x_zero: Value | None = None,
     weights_zero: Value | None = None,
     *,
-    auto_pad: AutoPad = "NOTSET",
-    dilations: Ints = (),
     group: int = 1,
-    kernel_shape: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    sizes = kernel_of(weights, kernel_shape)
-    conv = Conv(tuple(windows_of(x.shape[2:], sizes, strides, dilations, pads, auto_pad)), group)
+    conv = Conv(tuple(filter_windows(x, weights, sliding)), group)
     return channels_first(_convolved(x, weights, conv, x_zero, weights_zero))
 
 
@@ -203,15 +205,10 @@ def quantised_conv(
     zero_point: Value,
     bias: Value | None = None,
     *,
-    auto_pad: AutoPad = "NOTSET",
-    dilations: Ints = (),
     group: int = 1,
-    kernel_shape: Ints = (),
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    sizes = kernel_of(weights, kernel_shape)
-    conv = Conv(tuple(windows_of(x.shape[2:], sizes, strides, dilations, pads, auto_pad)), group)
+    conv = Conv(tuple(filter_windows(x, weights, sliding)), group)
     fits = bias is None or bias.shape == weights.shape[:1]
     require(fits, f"expected a bias of shape {list(weights.shape[:1])}")
     total = _convolved(x, weights, conv, x_zero, weights_zero, bias)

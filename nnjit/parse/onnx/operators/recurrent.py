@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 
 from nnjit.ir.builder import Value, Values
 from nnjit.ir.functions import clip, concat, iota, relu, sigmoid, where
-from nnjit.ir.types import I64, require
+from nnjit.ir.types import I64, IllTyped, require
 from nnjit.parse.onnx.operators import activations
 from nnjit.parse.onnx.operators.control import scanned
 from nnjit.parse.onnx.registry import Floats, Unsupported, operator
@@ -155,7 +155,7 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
             *((state, zeros.shape[1:]) for state in states),
         ):
             if value is not None and value.shape != (expected := (len(ways), *shape)):
-                require(False, f"expected the shape {list(expected)}, found {value.type}")
+                raise IllTyped(f"expected the shape {list(expected)}, found {value.type}")
         names = activations or defaults * len(ways)
         functions = list(_activations(names, activation_alpha, activation_beta))
         require(len(functions) >= len(defaults) * len(ways), "has too few activations")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from nnjit.ir import functions
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import iota, reduce, where
+from nnjit.ir.functions import iota, pad_axis, reduce, where, without_axes
 from nnjit.ir.primitives import Gather, Scan, Sort
 from nnjit.ir.scalar import identity
 from nnjit.ir.types import FLOATS, require
@@ -40,10 +40,6 @@ _REDUCTIONS: dict[str, Callable[[Value, Ints], Value]] = {
 }
 
 
-def _without(x: Value, axes: Ints) -> Value:
-    return x.reshape(size for axis, size in enumerate(x.shape) if axis not in axes)
-
-
 def _register_reduction(name: str, function: Callable[[Value, Ints], Value]) -> None:
     @operator(name)
     def reduction(
@@ -56,7 +52,7 @@ def _register_reduction(name: str, function: Callable[[Value, Ints], Value]) -> 
         everything = () if noop_with_empty_axes else range(x.rank)
         reduced = sorted({x.axis(axis) for axis in axes or everything})
         result = function(x, reduced)
-        return result if keepdims else _without(result, reduced)
+        return result if keepdims else without_axes(result, reduced)
 
 
 for _name, _function in _REDUCTIONS.items():
@@ -80,7 +76,7 @@ def _register_search(name: str, extreme: str) -> None:
         x: Value, *, axis: int = 0, keepdims: bool = True, select_last_index: bool = False
     ) -> Value:
         places = position_of(x, extreme, axis, last=select_last_index)
-        return places if keepdims else _without(places, [x.axis(axis)])
+        return places if keepdims else without_axes(places, [x.axis(axis)])
 
 
 _register_search("ArgMax", "maximum")
@@ -93,8 +89,7 @@ def _register_running(name: str, combiner: str) -> None:
         axis, step = x.axis(axis), -1 if reverse else 1
         x = x.slice(axis, None, None, step)
         if exclusive and x.size:
-            widths = [(int(each == axis), 0) for each in range(x.rank)]
-            x = functions.pad(x.slice(axis, 0, -1), widths, identity(combiner, x.dtype))
+            x = pad_axis(x.slice(axis, 0, -1), axis, 1, 0, identity(combiner, x.dtype))
         return x.builder.add(Scan(combiner, axis), x).slice(axis, None, None, step)
 
 

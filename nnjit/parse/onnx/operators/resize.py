@@ -13,8 +13,8 @@ import numpy as np
 
 from nnjit import limits
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import arange, clip, maximum, reduce, repeat, take, where
-from nnjit.ir.types import F32, F64, FLOATS, I32, require, with_size
+from nnjit.ir.functions import along, arange, clip, maximum, reduce, repeat, take, where
+from nnjit.ir.types import F32, F64, FLOATS, I32, require
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.registry import Floats, Ints, operator
 
@@ -56,17 +56,12 @@ class _Axis:
     scale: Fraction
     """A fraction, so that a position that falls on an element does so exactly."""
 
-    def along(self, table: Value, rank: int) -> Value:
-        return table.reshape(with_size((1,) * rank, self.index, self.new))
-
 
 def _positions(x: Value, axis: _Axis, mode: Coordinates, crop: list[Value]) -> Value:
     """Where each element of the result lies in the input."""
-    limits.TABLE.check(axis.new, "a resized axis", x.builder.origin.place)
-    places, (more, less) = (
-        arange(x.builder, axis.new).cast(F64),
-        map(float, axis.scale.as_integer_ratio()),
-    )
+    x.builder.spend_on_table(axis.new, "a resized axis")
+    places = arange(x.builder, axis.new).cast(F64)
+    more, less = map(float, axis.scale.as_integer_ratio())
     corners = places * (axis.old - 1) / max(axis.new - 1, 1)
     centres = (places + 0.5) * less / more
     match mode:
@@ -112,7 +107,7 @@ def _blended(
         return reduce(taps * spread, "add", [axis.index], keep=False)
     first, *rest = (
         _picked(x, axis, places.slice(0, tap, tap + 1).reshape((axis.new,)))
-        * axis.along(weights.slice(0, tap, tap + 1), x.rank)
+        * along(weights.slice(0, tap, tap + 1), axis.index, x.rank)
         for tap in range(2 * reach)
     )
     return sum(rest, first)
@@ -178,7 +173,7 @@ def resize(
         crop = [roi.cast(F64).slice(0, end, end + 1) for end in ends if roi is not None]
         at = _positions(x, axis, coordinate_transformation_mode, crop)
         if crops:
-            outside.append(axis.along((at < 0) | (at > axis.old - 1), x.rank))
+            outside.append(along((at < 0) | (at > axis.old - 1), axis.index, x.rank))
         if mode == "nearest":
             y = _picked(y, axis, _ROUNDINGS[nearest_mode](at))
             continue

@@ -6,19 +6,18 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, Unpack
 
 from nnjit import limits
 from nnjit.ir.builder import Value, Values
 from nnjit.ir.control_flow import loop
-from nnjit.ir.functions import arange, clip, maximum, reduce, take, where
+from nnjit.ir.functions import along, arange, clip, maximum, reduce, take, where
 from nnjit.ir.primitives import Gather
 from nnjit.ir.types import I32, I64, require, with_size
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.control import ENDLESS
-from nnjit.parse.onnx.operators.convolution import kernel_of
 from nnjit.parse.onnx.operators.resize import cubic
-from nnjit.parse.onnx.operators.windows import per_channel, windows_of
+from nnjit.parse.onnx.operators.windows import Sliding, filter_windows, per_channel
 from nnjit.parse.onnx.registry import Ints, operator
 
 # The positions that one axis contributes, each with its weight.
@@ -37,11 +36,19 @@ def _weighted(x: Value, axes: Sequence[Taps]) -> Iterator[Value]:
     """
     limits.WINDOW.check(math.prod(map(len, axes)), "an interpolation", x.builder.origin.place)
     flat = x.reshape((*x.shape[:2], math.prod(x.shape[2:])))
+    zero, true = x.builder.literal(0, I64), x.builder.literal(True)
+
+    @functools.cache
+    def located(places: tuple[Value, ...]) -> tuple[Value, Value]:
+        """The flat position that the first axes give, and whether it is inside the image."""
+        if not places:
+            return zero, true
+        (index, inside), place, size = located(places[:-1]), places[-1], x.shape[1 + len(places)]
+        inside &= (place >= 0) & (place < size)
+        return index * size + clip(place.cast(I32), 0, size - 1).cast(I64), inside
+
     for taps in itertools.product(*axes):
-        index, inside = x.builder.literal(0, I64), x.builder.literal(True)
-        for (place, _), size in zip(taps, x.shape[2:], strict=True):
-            inside &= (place >= 0) & (place < size)
-            index = index * size + clip(place.cast(I32), 0, size - 1).cast(I64)
+        index, inside = located(tuple(place for place, _ in taps))
         weight = functools.reduce(Value.__mul__, (weight for _, weight in taps)).cast(x.dtype)
         yield where(inside, x.builder.add(Gather(2), flat, index), 0) * weight
 
@@ -98,15 +105,11 @@ def deformable_conv(
     bias: Value | None = None,
     mask: Value | None = None,
     *,
-    dilations: Ints = (),
     group: int = 1,
-    kernel_shape: Ints = (),
     offset_group: int = 1,
-    pads: Ints = (),
-    strides: Ints = (),
+    **sliding: Unpack[Sliding],
 ) -> Value:
-    sizes = kernel_of(weights, kernel_shape)
-    windows = windows_of(x.shape[2:], sizes, strides, dilations, pads)
+    windows, sizes = filter_windows(x, weights, sliding), weights.shape[2:]
     batch, channels, *space = x.shape
     slid = [window.positions(extent) for window, extent in zip(windows, space, strict=True)]
     require(list(offsets.shape[2:]) == slid, f"the offsets {offsets.type} do not fit {slid}")
@@ -115,7 +118,7 @@ def deformable_conv(
     points = (images, 1, count * math.prod(slid))
 
     def counting(axis: int, size: int) -> Value:
-        return arange(x.builder, size).reshape(with_size((1,) * 2 * rank, axis, size))
+        return along(arange(x.builder, size), axis, 2 * rank)
 
     axes = []
     for axis, window in enumerate(windows):
@@ -158,7 +161,7 @@ def _register_roi_align(since: int, default: Literal["half_pixel", "output_half_
             extent = (last - first if is_shifted else maximum(last - first, 1)) / bins[axis]
             count = extent.like(sampling_ratio) if sampling_ratio > 0 else extent.apply("ceil")
             places = arange(x.builder, bins[axis]).cast(x.dtype)
-            starts.append(first + places.reshape(with_size((1, 1), axis, -1)) * extent)
+            starts.append(first + along(places, axis, 2) * extent)
             steps.append(extent / count)
             counts.append(maximum(count.cast(I32), 0).cast(I64).with_rank(3))
         y = _sampled_bins(take(x, images, 0), starts, steps, counts, mode)

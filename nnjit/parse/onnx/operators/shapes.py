@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 
-from nnjit import limits
 from nnjit.ir import functions
 from nnjit.ir.builder import Value
 from nnjit.ir.functions import iota, where
@@ -40,7 +39,7 @@ def squeeze(x: Value, axes: Ints | None = None) -> Value:
     ones = {axis for axis, size in enumerate(x.shape) if size == 1}
     dropped = ones if axes is None else set(map(x.axis, axes))
     require(dropped <= ones, f"the axes {axes} of {list(x.shape)} are not all of size 1")
-    return x.reshape(size for axis, size in enumerate(x.shape) if axis not in dropped)
+    return functions.without_axes(x, dropped)
 
 
 @operator("Unsqueeze", widens=False)
@@ -127,7 +126,7 @@ def pad(
         return functions.pad(x, widths, filler)
     for axis, width in enumerate(widths):
         if any(width):
-            limits.TABLE.check(x.shape[axis] + sum(width), "a padded axis", x.builder.origin.place)
+            x.builder.spend_on_table(x.shape[axis] + sum(width), "a padded axis")
             sources = np.pad(np.arange(x.shape[axis]), width, mode)
             x = functions.take(x, x.builder.literal(sources, I32), axis)
     return x

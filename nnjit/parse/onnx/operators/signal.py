@@ -20,17 +20,21 @@ _DIRECT = 128
 
 def _roots(x: Value, rows: int, columns: int, length: int) -> Array:
     """exp(−2πi·row·column / length), exact on the axes so that what cancels gives 0."""
-    limits.TABLE.check(rows * columns, "a Fourier transform", x.builder.origin.place)
-    turns = np.outer(np.arange(rows), np.arange(columns)) % length
+    x.builder.spend_on_table(rows * columns, "a Fourier transform")
+    # Each root then becomes up to four numbers of a matrix.
+    x.builder.spend(64 * rows * columns)
+    turns = np.arange(length)
     roots = np.exp(-2j * np.pi * turns / length)
-    return np.where(4 * turns % length == 0, roots.round(), roots)
+    roots = np.where(4 * turns % length == 0, roots.round(), roots)
+    return np.asarray(roots[np.outer(np.arange(rows), np.arange(columns)) % length])
 
 
 def _times(x: Value, matrix: Array) -> Value:
     """x is [..., n, 1 or 2], real or complex, and the product [..., columns, 2]."""
-    parts = np.array([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])[: x.shape[-1]]
     *lead, length, width = x.shape
-    table = parts.transpose(2, 0, 3, 1).reshape(length * width, -1)
+    real, imaginary = matrix.real.astype(x.dtype), matrix.imag.astype(x.dtype)
+    parts = [np.stack(pair, -1) for pair in [(real, imaginary), (-imaginary, real)][:width]]
+    table = np.stack(parts, 1).reshape(length * width, -1)
     product = x.reshape((math.prod(lead), length * width)) @ x.builder.literal(table, x.dtype)
     return product.reshape((*lead, matrix.shape[1], 2))
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnjit import limits
-from nnjit.ir import functions
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import repeat, take, where
+from nnjit.ir.functions import pad_axis, repeat, take, where
 from nnjit.ir.types import F32, I32, Array, require
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
 
@@ -49,8 +47,7 @@ def _blocks(x: Operand, block: Operand, edges: Operand) -> list[tuple[int, int, 
 def space_to_batch(out: Declared, x: Operand, block: Operand, widths: Operand) -> Value:
     y = x.value
     for axis, (size, before, after) in reversed(list(enumerate(_blocks(x, block, widths), 1))):
-        padding = [(before, after) if at == axis else (0, 0) for at in range(y.rank)]
-        y = functions.pad(y, padding, x.zero)
+        y = pad_axis(y, axis, before, after, x.zero)
         y = y.reshape((*y.shape[:axis], -1, size, *y.shape[axis + 1 :])).move_axis(axis + 1, 0)
         y = y.reshape((-1, *y.shape[2:]))
     return y
@@ -71,7 +68,7 @@ def _new_sizes(x: Operand, sizes: Operand) -> list[tuple[int, int, int]]:
     """Each spatial axis, with its old and its new size."""
     old, new = x.with_rank(4).shape[1:3], sizes.sizes(2)
     require(min(*old, *new) > 0, "an image cannot be empty")
-    limits.TABLE.check(max(*old, *new), "the resizing", x.builder.origin.place)
+    x.builder.spend_on_table(max(*old, *new), "the resizing")
     return list(zip((1, 2), old, new, strict=True))
 
 

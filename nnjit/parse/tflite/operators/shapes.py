@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from nnjit import limits
 from nnjit.ir import functions
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat, take, where
+from nnjit.ir.functions import concat, take, where, without_axes
 from nnjit.ir.types import I32, I64, require
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
@@ -26,9 +26,8 @@ def reshape(
 
 @operator("SQUEEZE", dtypes=())
 def squeeze(out: Declared, x: Operand, *, squeeze_dims: Sequence[int] = ()) -> Value:
-    shape = x.value.shape
-    dropped = {*map(x.value.axis, squeeze_dims)} or {at for at, n in enumerate(shape) if n == 1}
-    return x.value.reshape(size for axis, size in enumerate(shape) if axis not in dropped)
+    ones = {axis for axis, size in enumerate(x.value.shape) if size == 1}
+    return without_axes(x.value, set(map(x.value.axis, squeeze_dims)) or ones)
 
 
 def _with_axis(x: Value, axis: int) -> Value:
@@ -99,9 +98,8 @@ def _evenly(x: Value, axis: int, count: int) -> list[Value]:
 
 @movement("UNPACK")
 def unpack(out: Declared, x: Operand, *, axis: int = 0) -> list[Value]:
-    shape, axis = x.value.shape, x.value.axis(axis)
-    parts = _evenly(x.value, axis, shape[axis])
-    return [part.reshape(shape[:axis] + shape[axis + 1 :]) for part in parts]
+    axis = x.value.axis(axis)
+    return [without_axes(part, [axis]) for part in _evenly(x.value, axis, x.value.shape[axis])]
 
 
 @operator("SPLIT", dtypes=(I32,))
@@ -157,8 +155,7 @@ def strided_slice(
         require(step, "a slice's step cannot be 0")
         first = None if begin_mask >> at & 1 else start
         if shrink_axis_mask >> at & 1:
-            y = y.slice(axis, first, None).slice(axis, 0, 1)
-            y = y.reshape(y.shape[:axis] + y.shape[axis + 1 :])
+            y = without_axes(y.slice(axis, first, None).slice(axis, 0, 1), [axis])
         else:
             last = None if end_mask >> at & 1 else stop + start * offset
             y, axis = y.slice(axis, first, last, step), axis + 1

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from nnjit import limits
 from nnjit.errors import Code
@@ -27,10 +25,5 @@ def slid(
         message = "a window's size, stride and dilation must be positive"
         raise x.builder.error(Code.MALFORMED_MODEL, message)
     limits.WINDOW.check(max(*sizes, *dilations), "the operator", x.builder.origin.place)
-    windows = []
-    for extent, *steps in zip(x.shape[1:-1], sizes, strides, dilations, strict=True):
-        window = Window(*steps)
-        reach = (math.ceil(extent / window.stride) - 1) * window.stride + window.reach
-        excess = max(reach - extent, 0) if padding == SAME else 0
-        windows.append(replace(window, before=excess // 2, after=excess - excess // 2))
-    return tuple(windows)
+    windows = map(Window, sizes, strides, dilations)
+    return tuple(map(Window.same, windows, x.shape[1:-1]) if padding == SAME else windows)
