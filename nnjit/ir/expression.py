@@ -29,6 +29,11 @@ class Buffer:
     space: Space
     type: TensorType
 
+    @property
+    def align(self) -> int:
+        """The least that it has on any target. Callers owe only that of an element."""
+        return self.type.dtype.itemsize if self.space in (Space.INPUT, Space.OUTPUT) else 8
+
 
 @dataclass(frozen=True)
 class Guard:

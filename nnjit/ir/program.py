@@ -82,7 +82,7 @@ class Call:
                     return numbers[id(part)]
                 numbers[id(part)] = len(numbers)
             if isinstance(part, Buffer):
-                return part.space is Space.CONSTANT, part.type
+                return part.space is Space.CONSTANT, part.type, part.align
             return type(part).__name__, *(describe(getattr(part, x.name)) for x in fields(part))
 
         return self.shared, describe(self.buffers), describe(self.steps)

@@ -58,7 +58,7 @@ class Multiplier:
     registers: int
     operand_registers: int = 1
     product_cost: int = 1
-    load_cost: int = 1
+    load_cost: float = 1
     most_rows: int = 12
     """A row may need a general register for its address."""
 
@@ -106,6 +106,7 @@ class Product:
     `right` is one load, or none for a pool, or two if the last, narrower tile has its own.
     A product that slides has rows along one image axis and a left side that varies by column.
     `lines` count further runs of rows, which use one panel in turn.
+    A total begins as `start`, or else as its combiner's identity.
     """
 
     outer: tuple[Axis, ...]
@@ -120,6 +121,7 @@ class Product:
     pooling: Pooling | None = None
     lines: tuple[Axis, ...] = ()
     slides: bool = False
+    start: Load | None = None
 
     @cached_property
     def members(self) -> Axis:
@@ -176,7 +178,8 @@ def expressions(step: Leaf) -> list[Expression]:
         case Nest():
             roots = [sweep.term for sweep in step.sweeps if sweep.term]
         case Product():
-            roots = [step.left, *step.right, *([step.pooling.term] if step.pooling else [])]
+            optional = step.start, step.pooling.term if step.pooling else None
+            roots = [step.left, *step.right, *filter(None, optional)]
         case Ranking():
             return [step.key]
     return list(walk([*roots, *(store.value for store in stores(step))]))
@@ -212,6 +215,7 @@ def _rebuilt(step: Step, copy: Rebuilder) -> Step:
                 step,
                 left=copy.load(step.left),
                 right=tuple(map(copy.load, step.right)),
+                start=step.start and copy.load(step.start),
                 store=copy.store(step.store),
                 pooling=pooling and replace(pooling, term=copy.expression(pooling.term)),
             )

@@ -23,8 +23,9 @@ def _extreme(name: str, left: Register, right: Register) -> Register:
     if left.is_constant:
         left, right = right, left
     bounded = left.at_least(right) if name == "maximum" else left.at_most(right)
-    # LLVM drops this test where the right side is a number, as in ReLU.
-    return right.is_nan().select(right, bounded)
+    # LLVM drops this test where the right side is a number, as in ReLU. Without the fence it would
+    # join the two conditions, which costs a processor without vectors more than two choices.
+    return right.is_nan().select(right, bounded if right.is_constant else bounded.fenced())
 
 
 def _divide(left: Register, right: Register) -> Register:
@@ -113,10 +114,13 @@ def identity(total: Total) -> float:
     return scalar.identity(combiner, total.dtype)
 
 
+def is_elementary(op: Elementwise) -> bool:
+    return isinstance(op, Apply) and op.function in elementary.FUNCTIONS
+
+
 def cost(part: Compute) -> int:
     """Roughly, in instructions."""
-    is_elementary = isinstance(part.op, Apply) and part.op.function in elementary.FUNCTIONS
-    return 16 if is_elementary else 5 if isinstance(part.op, Rescale) else 1
+    return 16 if is_elementary(part.op) else 5 if isinstance(part.op, Rescale) else 1
 
 
 def across_lanes(combiner: str, x: Register) -> Register:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from nnjit.ir.types import BOOL, I32, U8, DType
-from nnjit.llvm.register import Operand, Register, constant_text, type_name
+from nnjit.ir.types import BOOL, F32, F64, I32, U8, DType
+from nnjit.llvm.register import Operand, Register, constant_text, join, type_name
 
 if TYPE_CHECKING:
     from nnjit.llvm.module import Module
@@ -18,11 +19,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Pointer:
-    """`is_constant` promises that nothing writes this memory, so that its loads are shared."""
+    """`is_constant` promises that nothing writes this memory, so that its loads are shared.
+
+    The address is known to be a multiple of `align`.
+    """
 
     code: Function
     name: str
     is_constant: bool = False
+    align: int = 1
 
     type = "ptr"
 
@@ -30,24 +35,32 @@ class Pointer:
         return f"ptr {self.name}"
 
     def at(self, offset: Register | int, element_bytes: int = 1) -> Pointer:
+        align = math.gcd(self.align, element_bytes * (offset if isinstance(offset, int) else 1))
         if isinstance(offset, int):
             if offset == 0:
                 return self
             offset = self.code.size(offset)
         text = f"getelementptr i{8 * element_bytes}, {self}, {offset}"
-        return Pointer(self.code, self.code.pure(text), self.is_constant)
+        return Pointer(self.code, self.code.pure(text), self.is_constant, align)
 
-    def load(self, dtype: DType, lanes: int = 1, *, align: int = 0) -> Register:
+    def _is_pair(self, dtype: DType, lanes: int) -> bool:
+        return self.code.target.pairs_floats and (dtype, lanes) == (F32, 2)
+
+    def load(
+        self, dtype: DType, lanes: int = 1, *, align: int = 0, in_order: bool = False
+    ) -> Register:
+        """LLVM may not move a load `in_order` ahead of an earlier one, nor share it."""
         if dtype == BOOL:
-            return self.load(U8, lanes).cast(BOOL)
-        text = f"load {type_name(dtype, lanes)}, {self}, align {align or dtype.itemsize}"
-        name = self.code.pure(text) if self.is_constant else self.code.read(text)
-        return Register(self.code, name, dtype, lanes)
-
-    def load_in_order(self, dtype: DType, lanes: int = 1, *, align: int = 0) -> Register:
-        """A load that LLVM may not move ahead of an earlier one, nor share with another."""
-        text = f"load volatile {type_name(dtype, lanes)}, {self}, align {align or dtype.itemsize}"
-        return Register(self.code, self.code.instruction(text), dtype, lanes)
+            return self.load(U8, lanes, in_order=in_order).cast(BOOL)
+        if self._is_pair(dtype, lanes):
+            if self.align < F64.itemsize:
+                return join([self.at(at, 4).load(F32, in_order=in_order) for at in range(2)])
+            return self.load(F64, in_order=in_order).fenced().bitcast(F32)
+        text = f"{type_name(dtype, lanes)}, {self}, align {align or dtype.itemsize}"
+        if in_order:
+            return Register(self.code, self.code.instruction(f"load volatile {text}"), dtype, lanes)
+        share = self.code.pure if self.is_constant else self.code.read
+        return Register(self.code, share(f"load {text}"), dtype, lanes)
 
     def load_pointer(self, slot: int = 0) -> Pointer:
         width = self.code.target.pointer_bytes
@@ -183,15 +196,15 @@ class Function:
         """An unsigned integer as wide as a pointer."""
         return Register(self, str(number), self.size_type)
 
-    def parameter(self, dtype: DType) -> Register:
-        register = Register(self, self._name("%a"), dtype)
+    def parameter(self, dtype: DType, lanes: int = 1) -> Register:
+        register = Register(self, self._name("%a"), dtype, lanes)
         self.parameters.append(str(register))
         return register
 
-    def pointer_parameter(self, attributes: str = "", *, is_constant: bool = False) -> Pointer:
+    def pointer_parameter(self, attributes: str = "") -> Pointer:
         name = self._name("%a")
         self.parameters.append(" ".join(filter(None, ("ptr", attributes, name))))
-        return Pointer(self, name, is_constant)
+        return Pointer(self, name)
 
     def symbol(self, name: str, *, is_constant: bool = False) -> Pointer:
         return Pointer(self, name, is_constant)

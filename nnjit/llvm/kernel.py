@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
 from nnjit.ir.expression import Access, Buffer, Guard
 from nnjit.ir.index import Atom, Axis, Index
+from nnjit.ir.primitives import Elementwise
 from nnjit.llvm.function import Function, Pointer
 from nnjit.llvm.register import Register
 
 
 class Kernel:
-    def __init__(self, code: Function, pointers: Mapping[Buffer, Pointer]) -> None:
-        self.code, self.pointers = code, pointers
+    """The `outlined` operations are called, and all others are inline."""
+
+    def __init__(
+        self, code: Function, pointers: Mapping[Buffer, Pointer], outlined: Set[Elementwise]
+    ) -> None:
+        self.code, self.pointers, self.outlined = code, pointers, outlined
         self._axes: dict[Axis, tuple[int, Register]] = {}
 
     # Loops
@@ -99,7 +105,10 @@ class Kernel:
 
         values = tuple(value.name for _, value in self._axes.values())
         name = self.code.shared((pointer.name, index.terms, element_bytes, values), by_terms)
-        return Pointer(self.code, name, pointer.is_constant).at(index.constant, element_bytes)
+        align = math.gcd(pointer.align, *(stride * element_bytes for _, stride in index.terms))
+        return Pointer(self.code, name, pointer.is_constant, align).at(
+            index.constant, element_bytes
+        )
 
     def address(self, buffer: Buffer, index: Index) -> Pointer:
         return self._advance(self.pointers[buffer], index, buffer.type.dtype.itemsize)

@@ -39,7 +39,9 @@ def _call(name: str, dtype: DType, lanes: int, *operands: Register) -> Register:
 
 
 def _word(side: Side) -> Register:
-    return side.pointer.load_in_order(np.dtype(f"i{side.group * side.dtype.itemsize}"), align=1)
+    return side.pointer.load(
+        np.dtype(f"i{side.group * side.dtype.itemsize}"), align=1, in_order=True
+    )
 
 
 def _repeated(side: Side) -> Operand:
@@ -48,7 +50,7 @@ def _repeated(side: Side) -> Operand:
 
 
 def _vector(side: Side) -> Operand:
-    loaded = side.pointer.load_in_order(side.dtype, side.columns * side.group)
+    loaded = side.pointer.load(side.dtype, side.columns * side.group, in_order=True)
     return (loaded.resized(side.lanes * side.group),)
 
 
@@ -58,7 +60,7 @@ def _as_halves(load: Callable[[Side], Operand]) -> Callable[[Side], Operand]:
 
 def _add(total: Register, products: Register) -> Register:
     """The fence, which only floats have, keeps LLVM from regrouping sums into more registers."""
-    return (total + products).bitcast(F32).intrinsic("arithmetic.fence").bitcast(I32)
+    return (total + products).bitcast(F32).fenced().bitcast(I32)
 
 
 def _pairs(total: Register, left: Operand, right: Operand) -> Register:
@@ -87,7 +89,7 @@ def _neon_pairs(total: Register, left: Operand, right: Operand) -> Register:
 
 
 def _helium_vector(side: Side) -> Operand:
-    loaded = side.pointer.load_in_order(side.dtype, side.group)
+    loaded = side.pointer.load(side.dtype, side.group, in_order=True)
     return (loaded if side.group == 16 else loaded.cast(I16),)
 
 

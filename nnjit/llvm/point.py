@@ -5,11 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from nnjit.ir.expression import Access, Compute, Expression, Load, Lookup, Number, Store, Total
+from nnjit.ir.expression import (
+    Access,
+    Compute,
+    Expression,
+    Load,
+    Lookup,
+    Number,
+    Space,
+    Store,
+    Total,
+)
 from nnjit.ir.index import ZERO, Axis, Binding, Index
 from nnjit.ir.program import Status
 from nnjit.ir.types import I64, U64
-from nnjit.llvm import arithmetic
+from nnjit.llvm import arithmetic, outline
 from nnjit.llvm.function import Pointer
 from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.register import Register, join
@@ -44,7 +54,8 @@ class Point:
             case Number(number, dtype):
                 return self.kernel.code.constant(number, dtype)
             case Compute(op, operands):
-                return arithmetic.apply(op, *map(self.value, operands))
+                apply = outline.apply if op in self.kernel.outlined else arithmetic.apply
+                return apply(op, *map(self.value, operands))
             case Load():
                 return self.load(expression)
             case Lookup(position, axis, body):
@@ -81,8 +92,9 @@ class Point:
             places = (self._in_lane(access, lane) for lane in range(self.lane.size))
             return join([self.kernel.source(x, load.fill, run).load(load.dtype) for x in places])
         lanes = (lanes or self.lane.size) if access.index.depends_on(self.lane) else 1
-        source = self.kernel.source(self._in_lane(access), load.fill, run)
-        return (source.load_in_order if in_order else source.load)(load.dtype, lanes)
+        first = self._in_lane(access)
+        source = self.kernel.source(first, load.fill, run)
+        return source.load(load.dtype, _readable(first, lanes), in_order=in_order).resized(lanes)
 
     def source(self, load: Load) -> Pointer:
         """Where the first lane's element is."""
@@ -107,6 +119,13 @@ class Point:
                 self.put(store.access, self.value(lookup.body))
         else:
             self.put(store.access, self.value(store.value))
+
+
+def _readable(first: Access, lanes: int) -> int:
+    """A vector of three would be loaded in pieces, so one within a constant reads on to four."""
+    whole, buffer = 1 << (lanes - 1).bit_length(), first.buffer
+    is_inside = not first.guards and first.index.highest + whole <= buffer.type.size
+    return whole if is_inside and buffer.space is Space.CONSTANT else lanes
 
 
 def store_all(points: Sequence[Point], store: Store) -> None:

@@ -161,6 +161,10 @@ class Register:
         call = self.code.intrinsic(f"llvm.{name}.{first.suffix}", first.type, *operands)
         return Register(self.code, call, self.dtype, first.lanes)
 
+    def fenced(self) -> Register:
+        """The same float, which LLVM may not merge with the arithmetic around it."""
+        return self.intrinsic("arithmetic.fence")
+
     def multiply_add(self, factor: Operand, addend: Operand) -> Register:
         """self × factor + addend, rounded once where the target can."""
         if self.is_float and self.code.target.fuses(self.dtype.itemsize):
@@ -240,7 +244,7 @@ class Register:
         left, right = self._meet(other)
         if left.is_float and left.lanes > 1 and self.code.target.has("mve.fp"):
             # Seeing a splat here, LLVM would pick Helium's "less than", which holds for a NaN.
-            right = right.intrinsic("arithmetic.fence")
+            right = right.fenced()
         return left.binary(opcode, right, BOOL)
 
     def __gt__(self, other: Operand) -> Register:

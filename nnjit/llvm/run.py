@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from nnjit.ir.expression import Buffer, Lookup, Space
 from nnjit.ir.program import Call, Placement, Program, Statement, While
 from nnjit.ir.steps import Nest, Product, Ranking, Repeat, Step, expressions, leaves, points
 from nnjit.ir.types import BOOL
-from nnjit.llvm import threads
+from nnjit.llvm import outline, threads
 from nnjit.llvm.function import Function, Pointer
 from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.module import Module
@@ -97,13 +97,8 @@ class _Runner:
 def _define_kernel(module: Module, call: Call) -> str:
     """A shared kernel takes the number of a task too, and does only that one."""
     code = Function(module)
-    pointers = {
-        buffer: code.pointer_parameter("noalias readonly", is_constant=True)
-        if buffer.space is Space.CONSTANT
-        else code.pointer_parameter()
-        for buffer in call.buffers
-    }
-    kernel = Kernel(code, pointers)
+    pointers = {buffer: _parameter(code, buffer) for buffer in call.buffers}
+    kernel = Kernel(code, pointers, outline.choose(call, module.target))
     if call.shared:
         task = code.parameter(code.size_type)
         for step in call.steps:
@@ -119,6 +114,12 @@ def _define_kernel(module: Module, call: Call) -> str:
         _emit(kernel, call.steps)
     code.return_()
     return module.define_kernel(call.kind.replace(" ", "_"), code)
+
+
+def _parameter(code: Function, buffer: Buffer) -> Pointer:
+    is_constant = buffer.space is Space.CONSTANT
+    pointer = code.pointer_parameter("noalias readonly" * is_constant)
+    return replace(pointer, is_constant=is_constant, align=buffer.align)
 
 
 def _emit(kernel: Kernel, steps: Iterable[Step]) -> None:

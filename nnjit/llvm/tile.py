@@ -72,16 +72,22 @@ class _Tile:
             for at in range(height)
             for member in range(product.members.size)
         ]
+        self.sums = [[Variable(self._start(x, place)) for x in self.vectors] for place in self.rows]
+
+    def _start(self, point: Point, place: Binding) -> Register:
+        product, is_whole = self.product, self.tile.padded or self.tile.multiplier.group > 1
+        lanes = self.tile.lanes if is_whole else point.lane.size
+        if product.start:
+            row = {product.rows: self.row + place[self.within]}
+            return point.moved(row).load(product.start).splat(point.lane.size).resized(lanes)
         # Adding -0 changes nothing, so LLVM makes the first step of straight code a bare product.
         start = -0.0 if self.tile.is_straight else arithmetic.identity(product.total)
-        zero = kernel.code.constant(start, product.total.dtype)
-        is_whole = self.tile.padded or self.tile.multiplier.group > 1
-        widths = [self.tile.lanes if is_whole else point.lane.size for point in self.vectors]
-        self.sums = [[Variable(zero.splat(lanes)) for lanes in widths] for _ in self.rows]
+        return self.kernel.code.constant(start, product.total.dtype, lanes)
 
     def emit(self) -> None:
         self._descend(self._left(), {})
         lanes = self.kernel.code.target.lanes(self.product.total.dtype.itemsize)
+        lanes = max(lanes, self.tile.lanes)
         vectors = vector_points(self.kernel, self.product.columns, self.column, self.width, lanes)
         sums = [_as_vectors([total.value for total in row], vectors) for row in self.sums]
         emit_epilogue(self.kernel, self.product, self.row, vectors, sums)

@@ -67,6 +67,11 @@ class Target:
         """What suits any tensor. A microcontroller loads its vectors as fast from anywhere."""
         return 8 if self.is_microcontroller else max(8, self.vector_bytes)
 
+    @property
+    def pairs_floats(self) -> bool:
+        """Whether it has no vectors, but loads two floats as one double: Arm's VFP does."""
+        return not self.vector_bytes and self.has("fpregs")
+
     def has(self, feature: str) -> bool:
         return f"+{feature}" in self.features
 

@@ -99,14 +99,20 @@ def test_aarch64_products_are_vector_multiply_adds_with_no_spills(tmp_path):
         assert len(re.findall(r"\tfmla\tv\d+\.4s", body)) > body.count("\n") / 2
 
 
-@pytest.mark.parametrize("path", [BLOCK, MNIST, None], ids=["block", "mnist", "nnlang"])
+@pytest.mark.parametrize("path", [*EXAMPLES, None], ids=["iris", "block", "mnist", "nnlang"])
 def test_instruction_budgets(path):
     model = machines.read(path or needs.data("nnlang") / "mnist/mnist.nnl")
     program, m4 = machines.measure(model, "calls", cpu="cortex-m4")
     for call, count in zip(program.calls, m4.calls, strict=True):
         if most := {"conv": 2.2, "matmul": 3}.get(call.kind):
             assert 1 < count / (call.operations / 2) <= most
-    assert machines.measure(model, cpu="cortex-m55")[1].instructions < m4.instructions / 2
+    m55 = machines.measure(model, "calls", cpu="cortex-m55")
+    assert _in_products(*m55) < _in_products(program, m4) / 2
+
+
+def _in_products(program, reading):
+    pairs = zip(program.calls, reading.calls, strict=True)
+    return sum(count for call, count in pairs if call.kind in ("conv", "matmul"))
 
 
 @pytest.mark.parametrize("machine", ["aarch64", "armv7-neon"])
@@ -118,6 +124,16 @@ def test_neon_needs_well_under_an_instruction_for_each_product(machine):
 @pytest.mark.parametrize("board", ["m0", "m4", "m55"])
 def test_the_stack_stays_small(every_layer, board):
     assert 32 < machines.measure(machines.read(every_layer), **BOARDS[board])[1].stack_bytes < 512
+
+
+@pytest.mark.parametrize(("board", "dtype"), [("m4", F32), ("m4", F64), ("m55", F32)])
+def test_the_stack_grows_with_neither_outputs_nor_long_functions(board, dtype):
+    sketch = Sketch()
+    x = sketch.input(9, 13, dtype=dtype)
+    power, tangent = (x @ sketch.weight(13, 22, dtype=dtype) for _ in range(2))
+    chain = x.apply("power", x).apply("sin").apply("erf").apply("acosh")
+    outputs = power.apply("power", power), tangent.apply("tan"), chain, *(x + n for n in range(99))
+    assert machines.measure(sketch.model(*outputs), **BOARDS[board])[1].stack_bytes < 512
 
 
 @pytest.mark.parametrize("board", ["m0", "m4", "m33", "m55"])

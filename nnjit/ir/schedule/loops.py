@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from nnjit.ir.expression import Compute, Expression, Load, Lookup, walk
 from nnjit.ir.index import Axis, Index, untangle
+from nnjit.ir.schedule.biases import start_from_bias
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.tiles import Sizes, tile_cost
 from nnjit.ir.steps import (
@@ -25,6 +26,8 @@ from nnjit.ir.steps import (
     substituted,
     writes,
 )
+from nnjit.ir.types import FLOATS
+from nnjit.targets import Target
 
 _Step = TypeVar("_Step", bound=Step)
 
@@ -44,7 +47,7 @@ def settle(step: Step, goals: Goals) -> Step:
         case Product():
             step, depth = _untangled(step, step.depth)
             step = _by_image_rows(replace(step, depth=depth), goals)
-            return replace(step, tile=_unrolled(step, goals))
+            return start_from_bias(replace(step, tile=_unrolled(step, goals)), goals.target)
     return step
 
 
@@ -93,7 +96,7 @@ def _unrolled(product: Product, goals: Goals) -> Tile:
     is_longer = goals.target.is_microcontroller and not product.left.access.guards
     most = 1 if goals.optimize_size else max(1, _UNROLLED_PRODUCTS * (1 + is_longer) // products)
     is_short = math.prod(sizes) * products <= 3 * _UNROLLED_PRODUCTS
-    if is_longer and is_short and most > 1 and tile.lanes == 1 and _is_fused(product, goals):
+    if is_longer and is_short and most > 1 and _is_scalar_and_fused(product, goals.target):
         return replace(tile, unroll=tuple(sizes), peels=peels, is_straight=True)
     if product.slides:
         steps = last if last <= most else 1
@@ -106,9 +109,10 @@ def _unrolled(product: Product, goals: Goals) -> Tile:
     return replace(tile, unroll=(*(1 for _ in sizes[:-1]), steps), peels=peels)
 
 
-def _is_fused(product: Product, goals: Goals) -> bool:
+def _is_scalar_and_fused(product: Product, target: Target) -> bool:
     dtype = product.total.dtype
-    return dtype.kind == "f" and bool(product.right) and goals.target.fuses(dtype.itemsize)
+    is_fused = dtype in FLOATS and bool(product.right) and target.fuses(dtype.itemsize)
+    return is_fused and target.lanes(dtype.itemsize) == 1
 
 
 def _varies(expression: Expression, axis: Axis) -> bool:

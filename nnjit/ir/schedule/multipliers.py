@@ -9,7 +9,7 @@ from nnjit.ir.functions import reduce
 from nnjit.ir.primitives import Conv, MatMul
 from nnjit.ir.primitives.products import sum_type
 from nnjit.ir.steps import Multiplier
-from nnjit.ir.types import FLOATS, I8, I16, I32, U8, DType
+from nnjit.ir.types import F64, FLOATS, I8, I16, I32, U8, DType
 from nnjit.targets import Target
 
 # General registers that a product's loop needs: addresses and a counter.
@@ -23,8 +23,12 @@ def plain_multiplier(target: Target, dtype: DType) -> Multiplier:
     if not target.vector_bytes:
         if dtype not in FLOATS or not (is_fused or target.has("vfp3d16")):
             return Multiplier("plain", 1, 1, target.general_registers - _BOOKKEEPING)
-        # Arm keeps a double in two of its float registers.
-        registers //= dtype.itemsize // 4 if target.has("fpregs") else 1
+        if target.pairs_floats:
+            # One load serves as many products as it has lanes.
+            lanes = F64.itemsize // dtype.itemsize
+            return Multiplier(
+                "plain", 1, lanes, registers // 2 - (not is_fused), load_cost=1 / lanes
+            )
     # A product that is not fused takes a register on its way to the sum.
     return Multiplier("plain", 1, lanes, registers - (not is_fused or dtype not in FLOATS))
 

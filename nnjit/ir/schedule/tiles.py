@@ -37,7 +37,8 @@ def _step_cost(height: int, vectors: int, multiplier: Multiplier, goals: Goals) 
     products = height * vectors * multiplier.product_cost
     loads = (height + vectors) * multiplier.load_cost
     if goals.target.is_microcontroller:
-        return products + loads + 1
+        # Each row has an address of its own, which must move on now and then.
+        return products + loads + 1 + height / 16
     # A panel streams from the second-level cache, which is slower than the first.
     return max(products, _IN_FLIGHT, 4 * vectors, 1.1 * loads) + 0.25 * loads + 1
 

@@ -12,6 +12,9 @@ from nnjit.llvm.function import Function, Pointer
 from nnjit.llvm.module import Module
 from nnjit.llvm.register import Register
 
+# A longer table of pointers is static, since firmware has little stack.
+_MOST_ON_STACK = 8
+
 
 def export_run(
     module: Module, program: Program, kernels: str, find_block: Callable[[Function], Pointer]
@@ -57,7 +60,11 @@ class _BackToBack:
 
     def __init__(self, start: Pointer, buffers: Sequence[Buffer], side: str) -> None:
         code = start.code
-        self.pointers = code.local(f"[{len(buffers)} x ptr]")
+        word = code.target.pointer_bytes
+        if len(buffers) <= _MOST_ON_STACK:
+            self.pointers = code.local(f"[{len(buffers)} x ptr]")
+        else:
+            self.pointers = code.symbol(code.module.zeroed(f"{side}s", len(buffers) * word, word))
         self.moved: list[tuple[Pointer, Pointer, Register]] = []
         if any(buffer.type.bytes for buffer in buffers):
             code.return_when(start.is_null(), Status.NULL_POINTER)
@@ -68,7 +75,7 @@ class _BackToBack:
                 aligned = code.symbol(code.module.zeroed(f"{side}.{slot}", length, width))
                 self.moved.append((place, aligned, code.size(length)))
                 place = aligned
-            self.pointers.at(slot, code.target.pointer_bytes).store(place)
+            self.pointers.at(slot, word).store(place)
 
 
 def _check_pointer(pointer: Pointer, align: Register | int) -> None:
