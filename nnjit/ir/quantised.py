@@ -41,12 +41,15 @@ def product(
         total -= _sums(op, x, weights) * weights_zero.cast(I32)
         centred -= weights_zero.cast(I32)
     if zero is not None and zero.scalar != 0:
-        summed = [-2] if isinstance(op, MatMul) else range(weights.rank - 1)
-        share = reduce(centred, "add", summed) * -zero.cast(I32)
+        share = reduce(centred, "add", summed_axes(op, weights)) * -zero.cast(I32)
         bias = share if bias is None else share + bias
     total = total if bias is None else total + bias
     require(total.shape == whole.shape, "a zero point does not fit its tensor")
     return total
+
+
+def summed_axes(op: Conv | MatMul, weights: Value) -> Sequence[int]:
+    return [-2] if isinstance(op, MatMul) else range(weights.rank - 1)
 
 
 def _sums(op: Conv | MatMul, x: Value, weights: Value) -> Value:

@@ -52,7 +52,7 @@ def fold_scale(value: Value) -> Value | None:
         return None
     x, scale = parts
     # A literal that is 0, infinite or extreme could change what overflows.
-    if scale.scalar is not None and not 1e-6 < abs(scale.scalar) < 1e6:
+    if (numbers := scale.literal) is not None and not all(1e-6 < abs(c) < 1e6 for c in numbers):
         return None
     add = value.builder.add
     if _has_weights(x):

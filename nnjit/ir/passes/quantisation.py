@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnjit.errors import NnjitError
 from nnjit.ir import quantised
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip
+from nnjit.ir.functions import clip, reduce
 from nnjit.ir.graph import Graph
 from nnjit.ir.passes import STRUCTURAL, simplify
 from nnjit.ir.payload import Payload
@@ -30,7 +31,7 @@ from nnjit.ir.primitives import (
     Transpose,
 )
 from nnjit.ir.rewrite import rewrite
-from nnjit.ir.types import F32, I8, I32, U8, DType
+from nnjit.ir.types import F32, I8, I32, I64, U8, DType
 
 _BYTES = I8, U8
 # A longer sum of products of centred bytes may not fit in int32.
@@ -111,16 +112,18 @@ def move_stored(value: Value) -> Value | None:
     return replace(x, stored=add(op, x.stored, *value.operands[1:])).real()
 
 
+def _terms(op: Conv | MatMul, weights: Value) -> int:
+    return math.prod(weights.shape[axis] for axis in quantised.summed_axes(op, weights))
+
+
 def integer_product(value: Value) -> Value | None:
     if not isinstance(op := value.op, Conv | MatMul) or value.dtype != F32:
         return None
     x, weights = (_coded(operand, *_BYTES) for operand in value.operands)
     if not x or not weights or not x.is_uniform or (isinstance(op, Conv) and op.fill):
         return None
-    shape = weights.stored.shape
-    terms = shape[-2] if isinstance(op, MatMul) else math.prod(shape[:-1])
     by_filter = (c is None or math.prod(c.shape[:-1]) == 1 for c in (weights.zero, weights.scale))
-    if terms > _MOST_TERMS or not all(by_filter):
+    if _terms(op, weights.stored) > _MOST_TERMS or not all(by_filter):
         return None
     total = quantised.product(op, x.stored, weights.stored, x.stored_zero, weights.stored_zero)
     return total.cast(F32) * (x.scale * weights.scale).reshape((-1,))
@@ -137,8 +140,29 @@ def integer_bias(value: Value) -> Value | None:
     if ratio is None or not np.allclose(ratio, 1, rtol=1e-6, atol=0):
         return None
     sums, share = _split(total.stored, "add")
+    if not _has_room(sums, bias.stored):
+        return None
     constant = bias.stored if share is None else share + bias.stored
     return replace(total, stored=sums + constant).real()
+
+
+def _has_room(sums: Value, bias: Value) -> bool:
+    """Whether adding cannot wrap. Quantisers give a filter of tiny weights a bias near 2³¹."""
+    product = sums.operands[0] if sums.op == Apply("subtract") else sums
+    if not isinstance(op := product.op, Conv | MatMul) or product.operands[1].dtype not in _BYTES:
+        return False
+    weights = product.operands[1]
+    room = (2**31 - 1 - abs(bias.cast(I64))) / 255
+    conditions = [room >= 255 * _terms(op, weights)]
+    # The closer bound reads the weights, and holds if their zero point is 0.
+    if product is sums and weights.is_constant:
+        summed = quantised.summed_axes(op, weights)
+        conditions.append(room >= reduce(abs(weights.cast(I64)), "add", summed))
+    try:
+        return any(np.all(np.asarray(condition.known())) for condition in conditions)
+    except NnjitError:
+        # Without its weights a model is only measured, and is never run.
+        return True
 
 
 def integer_average(value: Value) -> Value | None:

@@ -12,6 +12,7 @@ from nnjit.ir.passes import simplify
 from nnjit.ir.primitives import Conv, MatMul, Pool, Reduce
 from nnjit.ir.types import F32, I8, I32, U8
 from nnjit.options import Options
+from tests.parse.onnx import models
 
 
 class Draft:
@@ -149,3 +150,27 @@ def test_dynamic_quantisation_sums_no_rows_for_weights_without_zero_points():
     nodes = draft.check(draft.add("Mul", draft.add("Cast", total, to=1), scale))
     assert operand_types(nodes, MatMul) == [(U8, I8)]
     assert operand_types(nodes, Reduce) == [(F32,)] * 2
+
+
+@pytest.mark.parametrize("bias, sign", [(2**31 - 1, 1), (-(2**31), -1)])
+def test_a_saturated_bias_does_not_wrap(bias, sign):
+    graph = """(int8[1, 2] q) => (y) {
+        x = DequantizeLinear(q, scale)
+        w = DequantizeLinear(weights, scale)
+        b = DequantizeLinear(bias, square)
+        y = Gemm(x, w, b)
+    }"""
+    scales = {"scale": np.float32(2**-14), "square": np.float32(2**-28)}
+    model = models.parse(graph, weights=np.full((2, 2), 9, I8), bias=np.int32([bias, 5]), **scales)
+    models.check(model, {"q": sign * np.int8([[1, 2]])})
+
+
+def test_floats_that_were_any_integers_are_added_as_floats():
+    graph = """(int32[2] a, uint8[2] q) => (y, z) {
+        left = Cast<to = 1>(a)
+        right = Cast<to = 1>(c)
+        y = Add(left, right)
+        z = Cast<to = 1>(q)
+    }"""
+    inputs = {"a": np.int32([2**31 - 1, 9]), "q": np.uint8([1, 2])}
+    models.check(models.parse(graph, c=np.int32([9, 5])), inputs)

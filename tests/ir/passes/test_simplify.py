@@ -116,6 +116,14 @@ def test_an_extreme_scale_stays_out_of_the_weights(scale):
     assert simplified(sketch, y) == {"MatMul": 1, "multiply": 1}
 
 
+@pytest.mark.parametrize("scale", [0, np.inf, 1e30])
+def test_one_extreme_scale_in_a_list_is_enough(scale):
+    sketch = Sketch()
+    y = sketch.input(3, 4) @ sketch.weight(4, 2)
+    y *= y.builder.literal([2, scale], y.dtype)
+    assert simplified(sketch, y) == {"MatMul": 1, "multiply": 1}
+
+
 def test_transposes_cancel_across_a_channels_first_block():
     sketch = Sketch()
 
