@@ -140,6 +140,8 @@ class Program:
     """Of the workspace and of the weights."""
     threads: int = 1
     optimize_size: bool = False
+    parts: int = 1
+    """The statements run once for each of these equal parts of the inputs and outputs."""
     fingerprint: str = ""
     """Of the model apart from its weights, where those are in an archive."""
 

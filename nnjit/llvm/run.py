@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from nnjit.ir.expression import Buffer, Lookup, Space
 from nnjit.ir.program import Call, Placement, Program, Statement, While
@@ -16,6 +17,7 @@ from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.module import Module
 from nnjit.llvm.nest import emit_nest
 from nnjit.llvm.ranking import emit_ranking
+from nnjit.llvm.register import Register
 from nnjit.llvm.tile import emit_product
 
 Observer = Callable[[Function, Call], None]
@@ -35,9 +37,10 @@ def define_run(
     slots = {x: (inputs, at) for at, x in enumerate(program.inputs)}
     slots |= {x: (outputs, at) for at, x in enumerate(program.outputs)}
 
-    def address(buffer: Buffer) -> Pointer:
+    def address(part: Register, buffer: Buffer) -> Pointer:
         if buffer in slots:
-            return slots[buffer][0].load_pointer(slots[buffer][1])
+            start = slots[buffer][0].load_pointer(slots[buffer][1])
+            return start.at(part * (buffer.type.bytes // program.parts))
         if buffer in placement.inline:
             align = program.tensor_align
             return code.symbol(module.constant("weights", placement.inline[buffer], align))
@@ -45,7 +48,8 @@ def define_run(
             return block.at(placement.offsets[buffer])
         return workspace.at(program.plan.slots[buffer].offset)
 
-    _Runner(code, program, address, after).emit(program.statements)
+    with code.loop(program.parts) as part:
+        _Runner(code, program, partial(address, part), after).emit(program.statements)
     code.return_()
     return module.define("run", code, attributes="noinline")
 

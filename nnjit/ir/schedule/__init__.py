@@ -8,6 +8,7 @@ from dataclasses import replace
 from nnjit.ir.expression import Buffer, Space
 from nnjit.ir.model import Model
 from nnjit.ir.program import Program, Statement, While, calls_in
+from nnjit.ir.schedule.batches import count_parts, one_part
 from nnjit.ir.schedule.blocks import block_for_cache
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.loops import settle
@@ -31,12 +32,14 @@ def schedule(model: Model, goals: Goals) -> Program:
 
 
 def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
-    graph = prepare(model.graph, model.payload, goals.target, pads_images=pads_images)
+    parts = count_parts(model.graph, goals.target)
+    graph = one_part(model.graph, parts) if parts > 1 else model.graph
+    graph = prepare(graph, model.payload, goals.target, pads_images=pads_images)
     inputs = tuple(Buffer(x.name, Space.INPUT, x.type) for x in model.inputs)
     outputs = tuple(Buffer(x.name, Space.OUTPUT, x.type) for x in model.outputs)
     constants = Constants(model.payload)
     lowered = lower(graph, [*map(View, inputs)], [*map(View, outputs)], constants, goals)
-    statements, natural = _refined(lowered, goals), goals.target.natural_align
+    statements, natural = _refined(lowered, goals, parts), goals.target.natural_align
     if goals.saves_memory:
         statements = order_for_memory(statements, natural)
 
@@ -53,16 +56,18 @@ def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
         max(natural, model.settings.align),
         goals.threads,
         goals.optimize_size,
+        parts,
     )
 
 
-def _refined(statements: Iterable[Statement], goals: Goals) -> tuple[Statement, ...]:
+def _refined(statements: Iterable[Statement], goals: Goals, parts: int) -> tuple[Statement, ...]:
     refined: list[Statement] = []
     for statement in statements:
         if isinstance(statement, While):
-            refined.append(While(statement.flag, _refined(statement.body, goals)))
+            refined.append(While(statement.flag, _refined(statement.body, goals, parts)))
         else:
             blocks = (x for step in statement.steps for x in block_for_cache(step, goals.target))
-            call = replace(statement, steps=tuple(settle(step, goals) for step in blocks))
+            steps = tuple(settle(step, goals) for step in blocks)
+            call = replace(statement, steps=steps, operations=statement.operations * parts)
             refined.append(share(call, goals.threads, goals.target.lanes(4)))
     return tuple(refined)
