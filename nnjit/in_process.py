@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +21,8 @@ from nnjit.options import Keywords, Options, options_from
 from nnjit.runtime.arrays import checked, in_order
 from nnjit.runtime.jit import Loaded
 
-_DENSE_AND_ALIGNED = 0x101
+# All that decides whether an array can be used as it is.
+_layout = operator.attrgetter("__class__", "dtype", "shape", "flags.num")
 
 # A pool pickles the model anew for each task, so its worker keeps the latest that it has compiled.
 _MOST_RECEIVED = 4
@@ -33,6 +35,7 @@ class JitModel:
     def __init__(self, source: parse.Source, options: Options) -> None:
         self._source, self._options = source, options
         self._loaded: dict[tuple[Shape, ...], Loaded] = {}
+        self._by_layouts: dict[tuple[Any, ...], Loaded] = {}
         self._identity = os.urandom(16)
         with LOCK:
             self.inputs: tuple[Tensor, ...] = declared_inputs(source, options)
@@ -40,10 +43,8 @@ class JitModel:
             if not any(map(is_symbolic, self.inputs)):
                 model = compiler.build_model(source, options, needs_weights=options.archive is None)
                 self.inputs, self.outputs = model.inputs, model.outputs
-                self._loaded[tuple(x.type.shape for x in self.inputs)] = compiler.load(
-                    model, options
-                )
-        self._dtypes = [tensor.dtype for tensor in self.inputs]
+                shapes = tuple(x.type.shape for x in self.inputs)
+                self._loaded[shapes] = compiler.load(model, options)
 
     def __repr__(self) -> str:
         inputs, outputs = (
@@ -54,28 +55,25 @@ class JitModel:
 
     def __call__(self, *inputs: npt.ArrayLike) -> Any:
         """Gives an array, or a tuple of them if the model has several outputs."""
-        outputs = self._infer(inputs)
+        # Checking takes longer than a small model runs, so inputs like earlier ones are spared it.
+        try:
+            loaded = self._by_layouts.get(tuple(map(_layout, inputs)))
+        except (AttributeError, TypeError):
+            loaded = None
+        outputs = loaded(inputs) if loaded else self._check_and_call(inputs)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def run(self, inputs: Mapping[str, npt.ArrayLike]) -> dict[str, Array]:
-        outputs = self._infer(in_order(inputs, self.inputs))
+        results = self(*in_order(inputs, self.inputs))
+        outputs = results if isinstance(results, tuple) else [results]
         return {tensor.name: array for tensor, array in zip(self.outputs, outputs, strict=True)}
 
-    def _infer(self, inputs: Sequence[Any]) -> list[Array]:
-        # Most calls bring arrays that can be used as they are, in shapes that were met before.
-        shapes = []
-        for x, dtype in zip(inputs, self._dtypes, strict=False):
-            if (
-                type(x) is not np.ndarray
-                or x.dtype is not dtype
-                or ~x.flags.num & _DENSE_AND_ALIGNED
-            ):
-                break
-            shapes.append(x.shape)
-        if len(shapes) == len(inputs) and (loaded := self._loaded.get(tuple(shapes))):
-            return loaded(inputs)
+    def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = checked(inputs, self.inputs)
-        return self._for_shapes(arrays)(arrays)
+        loaded = self._for_shapes(arrays)
+        if all(map(operator.is_, arrays, inputs)):
+            self._by_layouts[tuple(map(_layout, inputs))] = loaded
+        return loaded(arrays)
 
     def _for_shapes(self, arrays: Sequence[Array]) -> Loaded:
         shapes = tuple(array.shape for array in arrays)

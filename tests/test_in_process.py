@@ -44,9 +44,9 @@ def test_each_shape_is_compiled_once(compiles):
 def test_arrays_may_lie_anyhow_and_results_are_new(model):
     unaligned = np.frombuffer(b"\0" + X.tobytes(), X.dtype, offset=1).reshape(X.shape)
     forms = X, np.asfortranarray(X), X.repeat(2, 1)[:, ::2], X.astype(">f4"), unaligned, X.tolist()
-    results = [model(x) for x in forms]
+    results = [model(x) for x in forms * 2]
     model(-X)
-    np.testing.assert_array_equal(results, [X @ W] * len(forms))
+    np.testing.assert_array_equal(results, [X @ W] * len(results))
 
 
 @pytest.mark.parametrize(
@@ -62,6 +62,7 @@ def test_arrays_may_lie_anyhow_and_results_are_new(model):
     ],
 )
 def test_wrong_inputs_raise(model, inputs, words):
+    model(X)
     with pytest.raises(nnjit.NnjitError, match=f"(?s)E017.*{words}"):
         model(*inputs)
 

@@ -44,7 +44,7 @@ class Loaded:
         # Each thread that is calling holds one.
         self._workspaces: list[Array] = []
 
-    def __call__(self, inputs: Sequence[Array], code: _Code | None = None) -> list[Array]:
+    def __call__(self, inputs: Sequence[Any], code: _Code | None = None) -> list[Array]:
         try:
             outputs = [np.empty(shape, dtype) for shape, dtype in self._results]
             try:
