@@ -102,23 +102,32 @@ def memory() -> Table:
     )
 
 
+def _times(file: Path) -> dict[str, float]:
+    compiled, interpreter = nnjit.jit(file), Interpreter(str(file), num_threads=1)
+    x = _sample(compiled.inputs[0])
+    interpreter.allocate_tensors()
+    (source,), (result,) = interpreter.get_input_details(), interpreter.get_output_details()
+
+    def in_litert() -> np.ndarray:
+        interpreter.set_tensor(source["index"], x)
+        interpreter.invoke()
+        return interpreter.get_tensor(result["index"])
+
+    calls = {"nnjit": partial(compiled, x), "LiteRT": in_litert, "invoke": interpreter.invoke}
+    return in_turns(calls)
+
+
 def latency() -> Table:
     rows = []
     for name, file in files().items():
-        compiled, interpreter = nnjit.jit(file), Interpreter(str(file), num_threads=1)
-        x = _sample(compiled.inputs[0])
-        interpreter.allocate_tensors()
-        interpreter.set_tensor(interpreter.get_input_details()[0]["index"], x)
-        ours, theirs = in_turns(
-            {"nnjit": partial(compiled, x), "LiteRT": interpreter.invoke}
-        ).values()
-        times = map(milliseconds, (ours, theirs))
-        rows.append([BASELINES[name].title, *times, _ratio(ours / theirs)])
+        ours, theirs, bare = _times(file).values()
+        whole, alone = ([milliseconds(x), _ratio(ours / x)] for x in (theirs, bare))
+        rows.append([BASELINES[name].title, milliseconds(ours), *whole, *alone])
     return Table(
         "int8 TFLite models on 1 thread",
-        """Milliseconds, beside LiteRT with XNNPACK. LiteRT's time is that of `invoke` alone,
-        without setting the input or fetching the output; nnjit's is the whole call.""",
-        ["Model", "nnjit", "LiteRT", "Ratio"],
+        """Milliseconds from one array to another, beside LiteRT with XNNPACK. The last columns set
+        the same whole call of nnjit against LiteRT's `invoke` alone, with no input or output.""",
+        ["Model", "nnjit", "LiteRT", "Ratio", "`invoke` alone", "Ratio"],
         rows,
     )
 

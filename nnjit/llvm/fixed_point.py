@@ -68,7 +68,8 @@ def _product_in_pairs(x: Register, multiplier: Register, is_rounded: bool) -> Re
 
     def products(first: int) -> Register:
         left, right = widened(x, first), widened(multiplier, first)
-        return (left * right + (2**30 if is_rounded else 0)).bitcast(U64)
+        # Or LLVM would move the shift below into a known multiplier, and past its 32 bits.
+        return (left * right + (2**30 if is_rounded else 0)).bitcast(U64).fenced()
 
     even, odd = (products(0) >> 31).bitcast(I32), (products(1) << 1).bitcast(I32)
     return even.shuffle([lane + width * (lane % 2) for lane in range(lanes)], odd)

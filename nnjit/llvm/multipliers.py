@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnjit.ir.types import F32, I16, I32, DType
+from nnjit.ir.types import I16, I32, DType
 from nnjit.llvm.function import Pointer
 from nnjit.llvm.register import Register, type_name
 
@@ -59,8 +59,8 @@ def _as_halves(load: Callable[[Side], Operand]) -> Callable[[Side], Operand]:
 
 
 def _add(total: Register, products: Register) -> Register:
-    """The fence, which only floats have, keeps LLVM from regrouping sums into more registers."""
-    return (total + products).bitcast(F32).fenced().bitcast(I32)
+    """The fence keeps LLVM from regrouping sums into more registers."""
+    return (total + products).fenced()
 
 
 def _pairs(total: Register, left: Operand, right: Operand) -> Register:

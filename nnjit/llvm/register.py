@@ -162,8 +162,10 @@ class Register:
         return Register(self.code, call, self.dtype, first.lanes)
 
     def fenced(self) -> Register:
-        """The same float, which LLVM may not merge with the arithmetic around it."""
-        return self.intrinsic("arithmetic.fence")
+        """The same value, which LLVM may not merge with the arithmetic around it."""
+        # Only floats have a fence.
+        as_float = self.bitcast(np.dtype(f"f{self.dtype.itemsize}"))
+        return as_float.intrinsic("arithmetic.fence").bitcast(self.dtype)
 
     def multiply_add(self, factor: Operand, addend: Operand) -> Register:
         """self × factor + addend, rounded once where the target can."""
@@ -258,6 +260,10 @@ class Register:
 
     def at_least(self, bound: Operand) -> Register:
         """One instruction on x86. A NaN here stays; one in the bound is ignored."""
+        _, bound = self._meet(bound)
+        if self.is_float and bound.is_constant and self.code.target.is_x86:
+            # Seeing a zero, LLVM would compare and mask.
+            bound = bound.fenced()
         return (self < bound).select(bound, self)
 
     def at_most(self, bound: Operand) -> Register:
@@ -279,3 +285,11 @@ def join(scalars: Sequence[Register]) -> Register:
     for position, scalar in enumerate(scalars):
         name = first.code.pure(f"insertelement {vector} {name}, {scalar}, i32 {position}")
     return Register(first.code, name, first.dtype, lanes)
+
+
+def concatenate(parts: Sequence[Register]) -> Register:
+    """Scalars, or one or two vectors, as one. The second vector may be the narrower."""
+    first, last = parts[0], parts[-1]
+    if first.lanes == 1 or len(parts) == 1:
+        return join(parts)
+    return first.shuffle(range(first.lanes + last.lanes), last.resized(first.lanes))

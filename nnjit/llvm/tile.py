@@ -11,6 +11,7 @@ from dataclasses import replace
 from nnjit.ir.expression import Load
 from nnjit.ir.index import ZERO, Axis, Binding, Index, flatten
 from nnjit.ir.steps import Product, points
+from nnjit.ir.types import I32
 from nnjit.llvm import arithmetic
 from nnjit.llvm.epilogue import emit_epilogue
 from nnjit.llvm.function import Variable
@@ -18,7 +19,8 @@ from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.multipliers import INSTRUCTIONS, Operand, Side
 from nnjit.llvm.nest import vector_points
 from nnjit.llvm.point import Point
-from nnjit.llvm.register import Register, join
+from nnjit.llvm.register import Register, concatenate
+from nnjit.targets import Target
 
 _CACHE_LINE = 64
 _MOST_FILL_BYTES = 4096
@@ -53,11 +55,17 @@ def _row_blocks(kernel: Kernel, product: Product) -> Iterator[tuple[Index, int]]
 
 
 def _as_vectors(sums: list[Register], vectors: list[Point]) -> list[Register]:
-    """A row's sums may have lanes to spare, or be scalars on a target with vectors."""
-    if len(sums) > len(vectors):
-        lanes = vectors[0].lane.size
-        return [join(sums[at : at + lanes]) for at in range(0, len(sums), lanes)]
-    return [x.resized(point.lane.size) for x, point in zip(sums, vectors, strict=True)]
+    """A row's sums may have lanes to spare, or be narrower than the epilogue's vectors."""
+    each = math.ceil(vectors[0].lane.size / sums[0].lanes)
+    joined = (concatenate(sums[at : at + each]) for at in range(0, len(sums), each))
+    return [x.resized(point.lane.size) for x, point in zip(joined, vectors, strict=True)]
+
+
+def _epilogue_lanes(product: Product, target: Target) -> int:
+    summed, stored = product.total.dtype, product.store.value.dtype
+    # x86 narrows two vectors with the instructions that it takes for one.
+    is_packed = target.is_x86 and summed == I32 and stored.itemsize < summed.itemsize
+    return max(target.lanes(summed.itemsize), product.tile.lanes) * (1 + is_packed)
 
 
 class _Tile:
@@ -86,8 +94,7 @@ class _Tile:
 
     def emit(self) -> None:
         self._descend(self._left(), {})
-        lanes = self.kernel.code.target.lanes(self.product.total.dtype.itemsize)
-        lanes = max(lanes, self.tile.lanes)
+        lanes = _epilogue_lanes(self.product, self.kernel.code.target)
         vectors = vector_points(self.kernel, self.product.columns, self.column, self.width, lanes)
         sums = [_as_vectors([total.value for total in row], vectors) for row in self.sums]
         emit_epilogue(self.kernel, self.product, self.row, vectors, sums)

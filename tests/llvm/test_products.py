@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from nnjit.ir import functions as f
 from nnjit.ir.primitives import Conv, Pool, Window
-from nnjit.ir.types import F32, F64, I8, I32, U8
+from nnjit.ir.schedule import transforms
+from nnjit.ir.types import F32, F64, I8, I16, I32, U8
 from nnjit.llvm.multipliers import INSTRUCTIONS
 from tests.graphs import AWKWARD, GOALS, RUNNABLE_GOALS, TARGETS, Sketch, goals_for, kinds
 
@@ -159,16 +160,31 @@ def test_blocked_and_shared_products_give_the_same_bits(shape):
         assert sketch.run(program)[1][0].tobytes() == alone.tobytes()
 
 
-@pytest.mark.parametrize(("left", "right"), [(U8, I8), (I8, U8), (U8, U8)])
+@pytest.mark.parametrize(
+    ("left", "right", "size"), [(U8, I8, 4), (I8, I8, 4), (I8, U8, 2), (U8, U8, 2)]
+)
 @pytest.mark.parametrize("is_extreme", [False, True])
-def test_winograd_on_bytes_is_exact(left, right, is_extreme):
+def test_winograd_on_bytes_is_exact(left, right, size, is_extreme):
     sketch, windows = Sketch(), (Window(3, before=1, after=1),) * 2
-    x, weights = sketch.input(1, 13, 14, 131, dtype=left), sketch.weight(3, 3, 131, 67, dtype=right)
+    x, weights = sketch.input(1, 15, 16, 131, dtype=left), sketch.weight(3, 3, 131, 67, dtype=right)
     if is_extreme:
         sketch.arrays[0][...] = max(np.iinfo(left).min, np.iinfo(left).max, key=abs)
         sketch.builder.payload["w"].read()[...] = np.iinfo(right).min or 255
     y = sketch.builder.add(Conv(windows, fill=77), x, weights)
-    assert "winograd" in kinds(sketch.check(y, goals=goals_for("generic", strict_math=True)))
+    program = sketch.check(y, goals=goals_for("generic", strict_math=True))
+    (packed,) = (buffer for buffer in program.constants if "winograd" in buffer.name)
+    assert packed.type.shape[0] == (size + 2) ** 2
+
+
+@pytest.mark.parametrize(("size", "dtypes"), [(2, (I8, U8)), (4, (I8,))])
+def test_no_bytes_outgrow_16_bits_in_winograds_transforms(size, dtypes):
+    algebra = transforms.matrices(size, I16)
+    for matrix, kinds_of_byte in ((algebra.patch, (I8, U8)), (algebra.weights, dtypes)):
+        both = np.kron(matrix, matrix)
+        for limits in map(np.iinfo, kinds_of_byte):
+            ends = np.array([both * limits.min, both * limits.max])
+            assert -(2**15) <= ends.min(0).sum(1).min() < ends.max(0).sum(1).max() < 2**15
+    assert algebra.divisor % 4 == 2
 
 
 @given(AWKWARD, AWKWARD, AWKWARD, BYTES)

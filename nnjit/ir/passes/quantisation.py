@@ -30,7 +30,7 @@ from nnjit.ir.primitives import (
     Slice,
     Transpose,
 )
-from nnjit.ir.rewrite import rewrite
+from nnjit.ir.rewrite import is_shared, rewrite
 from nnjit.ir.types import F32, I8, I32, I64, U8, DType
 
 _BYTES = I8, U8
@@ -171,7 +171,7 @@ def integer_average(value: Value) -> Value | None:
     x, terms = _coded(value.operands[0], *_BYTES), math.prod(w.size for w in pool.windows)
     if not x or not x.is_uniform or terms > _MOST_TERMS:
         return None
-    if (zero := 0 if x.zero is None else x.zero.scalar) is None:
+    if (zero := _number(x.zero)) is None:
         return None
     total = quantised.window_sums(x.stored, pool.windows, int(zero)) - int(zero) * terms
     return total.cast(F32) * x.scale.reshape(())
@@ -219,21 +219,42 @@ def _is_shallow(value: Value, levels: int = 4) -> bool:
     return levels > 0 and all(_is_shallow(x, levels - 1) for x in value.operands)
 
 
+def _quantised(stored: Value) -> tuple[Value, float] | None:
+    """(x, zero) if the value is x as the nearest integer, plus a zero point, in saturated bytes."""
+    if not isinstance(stored.op, Cast) or stored.dtype not in _BYTES:
+        return None
+    whole, offset = _split(stored.operands[0], "add")
+    if (zero := _number(offset)) is None or not (parts := _rounded(whole)):
+        return None
+    x, low, high = parts
+    limits = np.iinfo(stored.dtype)
+    is_whole_range = (low.scalar, high.scalar) == (limits.min - zero, limits.max - zero)
+    return (x, zero) if is_whole_range else None
+
+
+def _number(zero: Value | None) -> float | None:
+    return 0 if zero is None else zero.scalar
+
+
 def cancel_round_trip(value: Value) -> Value | None:
     """quantise(dequantise(q)) → q, once `merge_scales` has cancelled the scales."""
-    if not isinstance(value.op, Cast) or value.dtype not in _BYTES:
+    if not (parts := _quantised(value)) or not (x := _coded(parts[0], value.dtype)):
         return None
-    whole, zero = _split(value.operands[0], "add")
-    if not (parts := _rounded(whole)):
+    return x.stored if (x.scale.scalar, _number(x.zero)) == (1, parts[1]) else None
+
+
+def round_in_floats(value: Value) -> Value | None:
+    """dequantise(quantise(sums)) needs no bytes, if no integer kernel has taken them."""
+    if value.op != Apply("multiply") or not (x := _coded(value, *_BYTES)) or is_shared(x.stored):
         return None
-    real, low, high = parts
-    if not (x := _coded(real, value.dtype)) or x.scale.scalar != 1:
+    if not (parts := _quantised(x.stored)) or parts[1] != _number(x.zero):
         return None
-    old, new = (0 if c is None else c.scalar for c in (x.zero, zero))
-    limits = np.iinfo(value.dtype)
-    if old is None or (new, low.scalar, high.scalar) != (old, limits.min - old, limits.max - old):
+    steps, zero = parts
+    limits = np.iinfo(x.stored.dtype)
+    # Any other float may be a NaN, which bytes do not keep.
+    if not _coded(steps, I32):
         return None
-    return x.stored
+    return clip(steps, limits.min - zero, limits.max - zero).apply("round_even") * x.scale
 
 
 RULES = (
@@ -252,4 +273,5 @@ def use_integers(graph: Graph, payload: Payload) -> Graph:
     )
     if not dequantises:
         return graph
-    return rewrite(simplify(graph, payload, STRUCTURAL), payload, *RULES)
+    graph = rewrite(simplify(graph, payload, STRUCTURAL), payload, *RULES)
+    return rewrite(graph, payload, round_in_floats)

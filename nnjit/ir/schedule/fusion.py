@@ -123,7 +123,10 @@ def _epilogue(
         if node in taken or not in_place:
             break
         nodes.append(node)
-        is_wider = node.type.bytes > nodes[length - 1].type.bytes
+        # A wider result is better made where it is used, unless a product wants it in memory.
+        followers = (graph.nodes[user].op for user in users[node] if user < len(graph.nodes))
+        is_operand = any(isinstance(op, MatMul | Conv) for op in followers)
+        is_wider = node.type.bytes > nodes[length - 1].type.bytes and not is_operand
         if not waiting and not isinstance(node.op, Reshape) and not is_wider:
             length = len(nodes)
         for user in users[node].difference(waiting):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,40 +12,63 @@ import numpy as np
 from nnjit.ir.expression import Access, Buffer, Expression, Load, Space, Store, compute
 from nnjit.ir.index import ZERO, Axis, Index, flatten
 from nnjit.ir.steps import Nest
-from nnjit.ir.types import F32, Array, DType, TensorType
+from nnjit.ir.types import F32, I16, Array, DType, TensorType
 
-# The polynomials are evaluated at 0, at ± each of these, and at infinity. Near 1 they round
-# least, and these have powers that floats hold exactly.
-POINTS = {2: (1.0,), 4: (0.625, 1.5)}
+SIZES = 2, 4
+# The polynomials are evaluated at 0, at these fractions, and at infinity.
+_POINTS = {
+    (2, F32): ((1, 1), (-1, 1)),
+    (2, I16): ((1, 1), (-1, 1)),
+    # Near 1 they round least, and these have powers that floats hold exactly.
+    (4, F32): ((0.625, 1), (-0.625, 1), (1.5, 1), (-1.5, 1)),
+    # With these, transformed bytes fit 16 bits, and the divisor has only one factor of 2.
+    (4, I16): ((1, 1), (-1, 1), (2, 1), (-1, 2)),
+}
 
 
 @dataclass(frozen=True)
 class Matrices:
-    """output = `back` (`weights` g ⊙ `patch` d), along each axis."""
+    """output × `divisor` = `back` (`weights` g ⊙ `patch` d), along each axis."""
 
     patch: Array
     weights: Array
     back: Array
+    divisor: int
 
 
 @functools.cache
-def matrices(size: int) -> Matrices:
-    points = np.array([0, *(sign * point for point in POINTS[size] for sign in (1, -1))])
-    others = [np.delete(points, at) for at in range(len(points))]
-    patch = np.array([*(np.append(np.poly(x)[::-1], 0) for x in others), np.poly(points)[::-1]])
-    scales = np.array([np.prod(point - rest) for point, rest in zip(points, others, strict=True)])
-    weights = np.vstack([np.vander(points, 3, increasing=True) / scales[:, None], [0, 0, 1]])
-    back = np.vstack([np.vander(points, size, increasing=True), np.eye(size)[-1]]).T
-    return Matrices(patch, weights, back)
+def matrices(size: int, dtype: DType) -> Matrices:
+    """For integers, every entry is whole."""
+    points = np.array([(0, 1), *_POINTS[size, dtype], (-1, 0)], float)
+
+    def powers(count: int) -> Array:
+        exponents = range(count), range(count)[::-1]
+        return np.asarray(np.prod(points[:, :, None] ** exponents, axis=1))
+
+    # Each row is the polynomial that is 0 at all the other points.
+    others = (np.delete(points * (-1, 1), at, axis=0) for at in range(len(points)))
+    patch = np.array([functools.reduce(np.convolve, rest) for rest in others])
+    scales = (patch * powers(len(points))).sum(axis=1)
+    divisor = 1 if dtype == F32 else math.lcm(*map(int, scales))
+    return Matrices(patch, powers(3) * (divisor / scales[:, None]), powers(size).T, divisor)
 
 
 def transform_weights(size: int, taps: Array, dtype: DType) -> Array:
     """In float64, a cacheful at a time."""
-    both = np.kron(matrices(size).weights, matrices(size).weights) * (1 if dtype == F32 else 4)
+    both = np.kron(*[matrices(size, dtype).weights] * 2)
     transformed = np.empty((len(both), taps.shape[1]), dtype)
     for start in range(0, taps.shape[1], 768):
         transformed[:, start : start + 768] = both @ taps[:, start : start + 768]
     return transformed
+
+
+def divided(value: Expression, divisor: int) -> Expression:
+    """An exact quotient, even of an int32 that has wrapped, if four times that quotient fits."""
+    if divisor == 1:
+        return value
+    odd = divisor**2 // 4
+    inverse = (pow(odd, -1, 2**32) + 2**31) % 2**32 - 2**31
+    return compute("shift_right", compute("multiply", value, inverse), 2)
 
 
 def both_axes(
@@ -77,7 +101,9 @@ def both_axes(
 
 
 def _times(matrix: Array, values: Sequence[Expression]) -> list[Expression]:
-    """The points come in ± pairs, so pairs of rows, or else of columns, share their halves."""
+    """For floats the points come in ± pairs, so pairs of rows or of columns share their halves."""
+    if values[0].dtype != F32:
+        return [_combine(row, values) for row in matrix]
     last = len(values) - 1
     if len(matrix) == len(values):
         results = [_combine(matrix[0], values)]

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nnjit.ir.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total, compute
+from nnjit.ir.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
 from nnjit.ir.graph import Constant, Node
 from nnjit.ir.index import Axis, Binding, Index, flatten, unflatten
 from nnjit.ir.payload import Lazy
@@ -23,9 +23,9 @@ from nnjit.ir.schedule.panels import Panels
 from nnjit.ir.schedule.task import Task
 from nnjit.ir.schedule.tensors import View, temporary
 from nnjit.ir.schedule.tiles import Sizes, choose_tile, tile_cost
-from nnjit.ir.schedule.transforms import POINTS, both_axes, matrices, transform_weights
+from nnjit.ir.schedule.transforms import SIZES, both_axes, divided, matrices, transform_weights
 from nnjit.ir.steps import Product, Repeat
-from nnjit.ir.types import F32, I16, Array, DType, TensorType
+from nnjit.ir.types import F32, I8, I16, Array, DType, TensorType
 
 # In the time of a vector multiply-add: to transform one vector of a patch, in or out, and to
 # fetch one byte of weights from beyond the caches.
@@ -35,14 +35,16 @@ _LEAST_CHANNELS = 16
 _CACHE_LINE = 64
 
 
-def _is_exact(node: Node) -> bool:
-    """Whether it multiplies bytes held in 16 bits, and four times any sum fits 32.
-
-    F(2, 3) then needs no rounding: with doubled weights, every step is in whole numbers.
-    """
+def _sizes(node: Node, goals: Goals) -> Sequence[int]:
+    """Those that are accurate enough. Bytes held in 16 bits need no rounding at all."""
     x, weights = node.operands
+    if node.type.dtype == F32:
+        return () if goals.strict_math else SIZES
     is_widened = x.op == Cast(I16) and x.operands[0].type.dtype.itemsize == 1
-    return is_widened and 4 * 9 * weights.type.shape[-2] * 255 * 255 < 2**31
+    if not is_widened or 4 * 9 * weights.type.shape[-2] * 255 * 255 >= 2**31:
+        return ()
+    # The larger transform would take unsigned weights past 16 bits.
+    return SIZES if weights.type.dtype == I8 else SIZES[:1]
 
 
 def choose(node: Node, goals: Goals) -> int | None:
@@ -54,8 +56,7 @@ def choose(node: Node, goals: Goals) -> int | None:
         return None
     batch, height, width, filters = node.type.shape
     channels, element = weights.type.shape[-2], x.type.dtype.itemsize
-    may_round = node.type.dtype == F32 and not goals.strict_math
-    if min(channels, filters) < _LEAST_CHANNELS or not (may_round or _is_exact(node)):
+    if min(channels, filters) < _LEAST_CHANNELS or not _sizes(node, goals):
         return None
     multiplier = choose_multiplier(goals.target, x.type.dtype, weights.type.dtype, channels)
 
@@ -66,7 +67,7 @@ def choose(node: Node, goals: Goals) -> int | None:
         return count * (max(work, fetch) + min(work, fetch) / 4)
 
     costs: dict[int | None, float] = {None: products(1, batch * height * width, 9 * channels)}
-    for size in POINTS if may_round else [2]:
+    for size in _sizes(node, goals):
         tiles, count = batch * math.ceil(height / size) * math.ceil(width / size), (size + 2) ** 2
         transforms = _TRANSFORM_COST * tiles * count * (channels + filters) / multiplier.lanes
         costs[size] = products(count, tiles, channels) + transforms * size / 4
@@ -124,7 +125,7 @@ def _transform_patches(
     def store(row: Index, column: Index, value: Expression) -> Store:
         return Store(to.at((row * (size + 2) + column) * channel.size + channel.index), value)
 
-    return Repeat((tiles,), both_axes(matrices(size).patch, channel, load, store))
+    return Repeat((tiles,), both_axes(matrices(size, x.type.dtype).patch, channel, load, store))
 
 
 def _multiply(task: Task, size: int, tiles: Axis, patches: View, sums: View) -> Product:
@@ -161,6 +162,7 @@ def _transform_back(
     # The epilogue is written once, for a pixel inside the image, and then moved to each output.
     total = Total("add", task.anchor.type.dtype)
     epilogue = task.store(position, total)
+    algebra = matrices(size, task.anchor.operands[0].type.dtype)
 
     def load(row: Index, column: Index) -> Load:
         return Load(sums.at((row * (size + 2) + column) * channel.size + channel.index))
@@ -168,10 +170,10 @@ def _transform_back(
     def store(row: Index, column: Index, value: Expression) -> Store:
         binding = dict(zip(axes, (batch, corner[0] + row, corner[1] + column), strict=False))
         move = Rebuilder(functools.partial(_moved, axes[1:3], binding))
-        move.copies[total] = value if total.dtype == F32 else compute("shift_right", value, 2)
+        move.copies[total] = divided(value, algebra.divisor)
         return move.store(epilogue)
 
-    return Repeat((tiles,), both_axes(matrices(size).back, channel, load, store))
+    return Repeat((tiles,), both_axes(algebra.back, channel, load, store))
 
 
 def _moved(space: Sequence[Axis], binding: Binding, access: Access) -> Access:

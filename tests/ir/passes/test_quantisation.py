@@ -95,7 +95,9 @@ def test_a_residual_network(dtype):
     assert operand_types(nodes, Conv | MatMul) == [(dtype, I8)] * 4
     assert operand_types(nodes, Pool) == [(dtype,)]
     # The input, each product and the sum are rounded; the pool and the reshape only move bytes.
-    assert sum(getattr(node.op, "function", "") == "nearest_integer" for node in nodes) == 6
+    # The last product is dequantised at once, and so stays in floats.
+    functions = [getattr(node.op, "function", "") for node in nodes]
+    assert (functions.count("nearest_integer"), functions.count("round_even")) == (5, 1)
 
 
 @pytest.mark.parametrize("weighting", [{"dtype": U8, "zero": 120}, {"bias_factor": 0.37}])

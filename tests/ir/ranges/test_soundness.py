@@ -90,7 +90,7 @@ def test_compiled_code_stays_within_the_bounds(seed):
 
 @pytest.mark.parametrize("size", [2, 4])
 def test_the_allowance_for_winograd_covers_its_transforms(size):
-    matrices = transforms.matrices(size)
+    matrices = transforms.matrices(size, F32)
     products = abs(matrices.weights).max(1) * abs(matrices.patch).sum(1)
     assert (abs(matrices.back) @ products).max() ** 2 <= WINOGRAD_GAIN
 
