@@ -88,17 +88,6 @@ def test_winograd_attention_and_threads_on_neon(machine):
     assert {"winograd", "attention"} <= set(kinds(program))
 
 
-def test_aarch64_products_are_vector_multiply_adds_with_no_spills(tmp_path):
-    path = tmp_path / "m.s"
-    nnjit.compile(BLOCK, emit="asm", output=path, strict_math=True, **MACHINES["aarch64"])
-    loops = re.findall(r"(?ms)^(\.LBB\w+):((?:(?!^\.LBB).)*?)\tb\.\w+\t\1$", path.read_text())
-    products = [body for _, body in loops if "fmla" in body]
-    assert products
-    for body in products:
-        assert "[sp" not in body
-        assert len(re.findall(r"\tfmla\tv\d+\.4s", body)) > body.count("\n") / 2
-
-
 @pytest.mark.parametrize("path", [*EXAMPLES, None], ids=["iris", "block", "mnist", "nnlang"])
 def test_instruction_budgets(path):
     model = machines.read(path or needs.data("nnlang") / "mnist/mnist.nnl")

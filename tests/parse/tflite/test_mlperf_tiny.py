@@ -1,11 +1,12 @@
 """The MLPerf Tiny models against LiteRT's reference kernels, and against CMSIS-NN's costs."""
 
 import re
+import statistics
 
 import pytest
 
 import nnjit
-from benchmarks.int8 import BASELINES
+from benchmarks.int8 import BASELINES, CORES
 from nnjit import compiler
 from nnjit.options import Options
 from tests import needs
@@ -69,6 +70,16 @@ def test_flash_and_workspace_on_the_m4(name, tmp_path):
     flash = baseline.code_bytes + baseline.weight_bytes
     assert built.code_bytes + built.weight_bytes <= 1.1 * flash
     assert built.workspace_bytes <= baseline.workspace_bytes + 2048
+
+
+@pytest.mark.parametrize(("core", "most"), list(zip(CORES, (0.8, 0.9), strict=True)))
+def test_fewer_instructions_than_cmsis_nn(core, most):
+    ratios = []
+    for name, baseline in BASELINES.items():
+        _, reading = machines.measure(machines.read(path_of(name)), cpu=core)
+        ratios.append(reading.instructions / baseline.instructions[CORES.index(core)])
+    assert max(ratios) <= 1
+    assert statistics.geometric_mean(ratios) <= most
 
 
 def test_an_int8_model_uses_no_floating_point(tmp_path):
