@@ -30,6 +30,7 @@ class _Cursor:
     path: Path
     data: memoryview
     at: int = 0
+    items: int = 0
 
     def fault(self, text: str) -> NnjitError:
         return error(Code.WEIGHT, f"`{self.path}` {text}")
@@ -54,7 +55,8 @@ class _Cursor:
             return
         if kind not in (_STRING, _ARRAY):
             raise self.fault(f"has metadata of the unknown type {kind}")
-        limits.METADATA_ITEMS.check(count, "an array of metadata", Place(str(self.path)))
+        self.items += count
+        limits.METADATA_ITEMS.check(self.items, "the metadata", Place(str(self.path)))
         for _ in range(count):
             if kind == _STRING:
                 self.take(self.number(8))
