@@ -2,6 +2,7 @@
 
 import importlib.util
 import tempfile
+from functools import partial
 from itertools import cycle, islice, pairwise
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import onnx
 
 from benchmarks import models, synthetic
 from benchmarks.table import Table
-from benchmarks.timing import Cost, cost_of
+from benchmarks.timing import Cost, cost_of, costs_in_turns
 
 NODE_COUNTS = 500, 5000
 
@@ -44,14 +45,14 @@ def _chain(nodes: int) -> onnx.ModelProto:
 def measure() -> Table:
     with tempfile.TemporaryDirectory() as name:
         folder, resnet = Path(name), models.path("resnet18")
-        rows = [["ResNet-18, nnjit", *_nnjit(resnet, folder).cells]]
-        has_iree = all(map(importlib.util.find_spec, ("iree", "iree.compiler")))
-        iree = _iree(resnet, folder).cells if has_iree else ["not installed"]
-        rows.append(["ResNet-18, IREE (import and compile)", *iree])
+        jobs = {"ResNet-18, nnjit": partial(_nnjit, resnet, folder)}
+        if all(map(importlib.util.find_spec, ("iree", "iree.compiler"))):
+            jobs["ResNet-18, IREE (import and compile)"] = partial(_iree, resnet, folder)
+        rows = [[job, *cost.cells] for job, cost in costs_in_turns(jobs).items()]
         for nodes in NODE_COUNTS:
             onnx.save(_chain(nodes), folder / "chain.onnx")
             cost = _nnjit(folder / "chain.onnx", folder)
             rows.append([f"A chain of {nodes:,} nodes, nnjit", *cost.cells])
-    note = """From an ONNX file to loadable code, as whole commands. The chain repeats dense layers
-        of five sizes."""
+    note = """From an ONNX file to loadable code, as whole commands. ResNet-18's are the medians of
+        turns. The chain repeats dense layers of five sizes."""
     return Table("Cost of compiling", note, ["Job", "Time", "Peak memory"], rows)

@@ -11,6 +11,7 @@ from typing import TypeVar
 Key = TypeVar("Key")
 
 ROUNDS = 7
+COMMAND_ROUNDS = 5
 TURN_SECONDS = 0.06
 # Long enough for the last turn's idle threads to stop spinning.
 PAUSE_SECONDS = 0.02
@@ -48,7 +49,7 @@ def in_turns(calls: Mapping[Key, Callable[[], object]]) -> dict[Key, float]:
     return {key: statistics.median(turns[key] for turns in rounds) for key in calls}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Cost:
     seconds: float
     peak_bytes: int
@@ -70,3 +71,9 @@ def cost_of(module: str, *arguments: object) -> Cost:
         raise RuntimeError(f"`{' '.join(command[2:])}` failed:\n{done.stderr}")
     seconds, kibibytes = done.stdout.split()
     return Cost(float(seconds), 1024 * int(kibibytes))
+
+
+def costs_in_turns(jobs: Mapping[Key, Callable[[], Cost]]) -> dict[Key, Cost]:
+    """Each job's cost in its median turn."""
+    rounds = [{key: job() for key, job in jobs.items()} for _ in range(COMMAND_ROUNDS)]
+    return {key: statistics.median_low(turns[key] for turns in rounds) for key in jobs}

@@ -120,6 +120,10 @@ def with_size(shape: Shape, axis: int, size: int) -> Shape:
     return (*shape[:axis], size, *shape[axis + 1 :])
 
 
+def rounded_up(size: int, unit: int) -> int:
+    return size + -size % unit
+
+
 def dense_strides(shape: Shape) -> Shape:
     """Row-major strides, in elements."""
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

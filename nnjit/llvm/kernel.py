@@ -12,7 +12,8 @@ import numpy as np
 from nnjit.ir.expression import Access, Buffer, Guard
 from nnjit.ir.index import Atom, Axis, Index
 from nnjit.ir.primitives import Elementwise
-from nnjit.llvm.function import Function, Pointer
+from nnjit.llvm.function import Function
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 

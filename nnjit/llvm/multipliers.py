@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit.ir.types import I16, I32, DType
-from nnjit.llvm.function import Pointer
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register, type_name
 
 Operand = tuple[Register, ...]

@@ -20,8 +20,8 @@ from nnjit.ir.index import ZERO, Axis, Binding, Index
 from nnjit.ir.program import Status
 from nnjit.ir.types import I64, U64
 from nnjit.llvm import arithmetic, outline
-from nnjit.llvm.function import Pointer
 from nnjit.llvm.kernel import Kernel
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register, join
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from nnjit.ir.steps import Ranking
 from nnjit.ir.types import I64
-from nnjit.llvm.function import Pointer, Variable
+from nnjit.llvm.function import Variable
 from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.point import Point
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 

@@ -12,10 +12,11 @@ from nnjit.ir.program import Call, Placement, Program, Statement, While
 from nnjit.ir.steps import Nest, Product, Ranking, Repeat, Step, expressions, leaves, points
 from nnjit.ir.types import BOOL
 from nnjit.llvm import outline, threads
-from nnjit.llvm.function import Function, Pointer
+from nnjit.llvm.function import Function
 from nnjit.llvm.kernel import Kernel
 from nnjit.llvm.module import Module
 from nnjit.llvm.nest import emit_nest
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.ranking import emit_ranking
 from nnjit.llvm.register import Register
 from nnjit.llvm.tile import emit_product

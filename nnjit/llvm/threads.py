@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nnjit.ir.types import U32, U64
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Operand, Register
 
 _FUTEX_CALLS = {"x86_64": 202, "aarch64": 98, "riscv64": 98, "riscv32": 422}

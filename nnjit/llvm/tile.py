@@ -20,9 +20,8 @@ from nnjit.llvm.multipliers import INSTRUCTIONS, Operand, Side
 from nnjit.llvm.nest import vector_points
 from nnjit.llvm.point import Point
 from nnjit.llvm.register import Register, concatenate
-from nnjit.targets import Target
+from nnjit.targets import CACHE_LINE, Target
 
-_CACHE_LINE = 64
 _MOST_FILL_BYTES = 4096
 
 
@@ -185,12 +184,12 @@ class _Tile:
             return
         share = math.ceil(self.width / tiles)
         step = flatten([depth[x] for x in product.depth], tuple(x.size for x in product.depth))
-        steps_to_a_line = max(1, min(_CACHE_LINE // (share * element), *self.tile.unroll[-1:], 64))
+        steps_to_a_line = max(1, min(CACHE_LINE // (share * element), *self.tile.unroll[-1:], 64))
         if step.constant % steps_to_a_line >= group:
             return
         line = flatten([x.index for x in product.lines], tuple(x.size for x in product.lines))
         first = right.index.substitute({product.columns: self.column} | dict.fromkeys(depth, ZERO))
         done = (line * across + self.row // self.tile.height) * points(product.depth) + step
-        for offset in range(0, share * group, _CACHE_LINE // element):
+        for offset in range(0, share * group, CACHE_LINE // element):
             ahead = first + done * share + self.tile.panel + offset
             self.kernel.address(right.buffer, ahead).prefetch(2)

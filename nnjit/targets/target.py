@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 KIB = 1024
+CACHE_LINE = 64
 
 
 @dataclass(frozen=True)

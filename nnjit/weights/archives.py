@@ -9,13 +9,14 @@ from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Errors, NnjitError, Place, error
+from nnjit.ir.linkage import ARCHIVE_ALIGN
 from nnjit.ir.payload import Lazy
-from nnjit.ir.types import TensorType
+from nnjit.ir.types import TensorType, rounded_up
 from nnjit.weights import hnw, irpa
 from nnjit.weights.blocks import Blocks
 from nnjit.weights.entries import DTYPE_NAMES, Entry, by_name, check_digest, digest, index_entries
 from nnjit.weights.hnw import Provenance as Provenance
-from nnjit.weights.stored import ARCHIVE_SUFFIXES, Bytes, Index, aligned, as_bytes
+from nnjit.weights.stored import ARCHIVE_SUFFIXES, Bytes, Index, as_bytes
 
 _UNKNOWN = Provenance()
 _NO_DIGEST = bytes(32)
@@ -42,13 +43,15 @@ def lay_out(path: Path, tensors: Mapping[str, Lazy], provenance: Provenance = _U
     for name, tensor in sorted(tensors.items()):
         if tensor.type.dtype.name not in DTYPE_NAMES:
             raise error(Code.UNSUPPORTED, f"an archive cannot hold `{name}`, of {tensor.type}")
-        entry = Entry(name, tensor.type, path, aligned(end), tensor.type.bytes, _NO_DIGEST)
+        entry = Entry(
+            name, tensor.type, path, rounded_up(end, ARCHIVE_ALIGN), tensor.type.bytes, _NO_DIGEST
+        )
         if isinstance(tensor, Blocks) and _is_irpa(path):
             entry = replace(entry, length=tensor.length, encoding=tensor.encoding)
         entries.append(entry)
         end = entry.offset + entry.length
     start = len(_head(entries, Entry("", None, path, 0, end, _NO_DIGEST), provenance))
-    length = aligned(start + end, irpa.FILE_ALIGN if _is_irpa(path) else 1)
+    length = rounded_up(start + end, irpa.FILE_ALIGN if _is_irpa(path) else 1)
     return Layout(tuple(entries), start, end, length)
 
 

@@ -13,10 +13,10 @@ from pathlib import Path
 from nnjit import files, limits
 from nnjit.errors import Code, NnjitError, Place, error
 from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32, Shape
+from nnjit.ir.types import F32, Shape, rounded_up
 from nnjit.weights import blocks
 from nnjit.weights.entries import Entry, check_entry, dtype_of, open_entry
-from nnjit.weights.stored import Index, aligned, checked_type
+from nnjit.weights.stored import Index, checked_type
 
 _ELEMENTS = {0: "f32", 1: "f16", 24: "i8", 25: "i16", 26: "i32", 27: "i64", 28: "f64", 30: "bf16"}
 
@@ -89,7 +89,7 @@ def index_gguf(path: Path) -> Index:
             raise cursor.fault(f"has two tensors named `{name}`")
         innermost_first = [cursor.number(8) for _ in range(rank)]
         rows[name] = tuple(reversed(innermost_first)), cursor.number(4), cursor.number(8)
-    base, size = aligned(cursor.at, alignment), len(cursor.data)
+    base, size = rounded_up(cursor.at, alignment), len(cursor.data)
     return {
         name: partial(_open, path, size, name, shape, kind, base + offset)
         for name, (shape, kind, offset) in rows.items()

@@ -14,8 +14,9 @@ from typing import Any
 from nnjit import files, limits
 from nnjit.errors import Code, Place, error
 from nnjit.ir.linkage import ARCHIVE_ALIGN
+from nnjit.ir.types import rounded_up
 from nnjit.weights.entries import ELEMENTS, Entry, check_entry, dtype_of, json_object, malformed
-from nnjit.weights.stored import aligned, all_natural, checked_type
+from nnjit.weights.stored import all_natural, checked_type
 
 MAGIC = b"HNXWGT\0"
 MAJOR = 1
@@ -54,7 +55,7 @@ def head(entries: Sequence[Entry], payload: Entry, provenance: Provenance) -> by
     text = encoded(manifest)
     digests = hashlib.sha256(text).digest(), payload.sha256
     start = HEADER.pack(MAGIC, MAJOR, HEADER.size, len(text), *digests) + text
-    return start.ljust(aligned(len(start)), b"\0")
+    return start.ljust(rounded_up(len(start), ARCHIVE_ALIGN), b"\0")
 
 
 def encoded(value: object) -> bytes:
@@ -101,7 +102,9 @@ def read(path: Path, size: int) -> tuple[list[Entry], Entry]:
             raise malformed(path, f"its manifest is not JSON of the format `{_FORMAT}`")
     match manifest:
         case {"payload": {"byte_len": int(count), "sha256": stated}, "tensors": list(records)}:
-            payload = Entry("", None, path, aligned(start + length), count, payload_digest)
+            payload = Entry(
+                "", None, path, rounded_up(start + length, ARCHIVE_ALIGN), count, payload_digest
+            )
         case _:
             raise malformed(path, "its manifest lacks the payload or the tensors")
     if stated != payload_digest.hex():

@@ -22,7 +22,7 @@ from typing import Any
 from nnjit import files, limits
 from nnjit.errors import Code, Place, error
 from nnjit.ir.linkage import ARCHIVE_ALIGN
-from nnjit.ir.types import F32, dtype_named
+from nnjit.ir.types import F32, dtype_named, rounded_up
 from nnjit.weights.entries import (
     DTYPE_NAMES,
     ELEMENTS,
@@ -32,7 +32,7 @@ from nnjit.weights.entries import (
     json_object,
     malformed,
 )
-from nnjit.weights.stored import Bytes, aligned, checked_type
+from nnjit.weights.stored import Bytes, checked_type
 
 MAGIC = b"IRPA"
 FILE_ALIGN = 4096
@@ -82,9 +82,9 @@ def head(entries: Sequence[Entry], payload: Entry) -> bytes:
         table += bytes(-len(table) % ENTRY_ALIGN)
         table += ENTRY.pack(ENTRY.size + TAILS[DATA].size, DATA, 0, *ranges, ARCHIVE_ALIGN)
         table += TAILS[DATA].pack(entry.offset, entry.length)
-    table_start = aligned(HEADER.size, ENTRY_ALIGN)
+    table_start = rounded_up(HEADER.size, ENTRY_ALIGN)
     texts_start = table_start + len(table)
-    storage_start = aligned(texts_start + len(texts))
+    storage_start = rounded_up(texts_start + len(texts), ARCHIVE_ALIGN)
     segments = table_start, len(table), texts_start, len(texts), storage_start, payload.length
     header = HEADER.pack(MAGIC, 0, 0, HEADER.size, 0, 0, len(entries), *segments)
     return (header.ljust(table_start, b"\0") + table + texts).ljust(storage_start, b"\0")
@@ -138,7 +138,7 @@ def _entries(path: Path, count: int, table: range, texts: range, storage: range)
         size, kind, _, *ranges, _ = _unpack(ENTRY, rows[at:], path)
         if size < ENTRY.size or at + size > len(rows) or (kind != SKIP and kind not in TAILS):
             raise malformed(path, f"an entry has type {kind} and a size of {size:,} bytes")
-        row, at = rows[at + ENTRY.size : at + size], aligned(at + size, ENTRY_ALIGN)
+        row, at = rows[at + ENTRY.size : at + size], rounded_up(at + size, ENTRY_ALIGN)
         if kind == SKIP:
             continue
         entry = Entry(text(*ranges[:2]).decode(errors="replace"), None, path, 0, 0)

@@ -13,8 +13,8 @@ from nnjit.errors import Code, error
 from nnjit.ir.expression import Buffer
 from nnjit.ir.linkage import ARCHIVE_ALIGN
 from nnjit.ir.program import Placement, Program
-from nnjit.ir.types import Array
-from nnjit.weights.stored import aligned, as_bytes
+from nnjit.ir.types import Array, rounded_up
+from nnjit.weights.stored import as_bytes
 
 # Leaves an artifact room for its workspace.
 _MOST_ZEROS = limits.STATIC.most * 3 // 4
@@ -92,7 +92,7 @@ def _check_inline(program: Program, buffers: Iterable[Buffer], mode: str) -> Non
 def _end_to_end(buffers: Iterable[Buffer], align: int) -> tuple[dict[Buffer, int], int]:
     offsets, end = {}, 0
     for buffer in buffers:
-        offsets[buffer] = aligned(end, align)
+        offsets[buffer] = rounded_up(end, align)
         end = offsets[buffer] + buffer.type.bytes
     return offsets, end
 
@@ -111,7 +111,7 @@ def _stream(
         if first is not buffer and np.array_equal(packed(program, first), data):
             offsets[buffer] = offsets[first]
         else:
-            offsets[buffer] = aligned(end, program.tensor_align)
+            offsets[buffer] = rounded_up(end, program.tensor_align)
             write(memoryview(bytes(offsets[buffer] - end)))
             write(data.data)
             end = offsets[buffer] + data.size

@@ -11,7 +11,6 @@ import numpy as np
 
 from nnjit import limits
 from nnjit.errors import Code, Place, error
-from nnjit.ir.linkage import ARCHIVE_ALIGN
 from nnjit.ir.payload import Lazy
 from nnjit.ir.types import BOOL, Array, DType, TensorType
 
@@ -28,10 +27,6 @@ class Untyped(Lazy):
     """Bytes whose file does not say what they are. They take the type that the model expects."""
 
     read_as: Callable[[TensorType], Array]
-
-
-def aligned(offset: int, alignment: int = ARCHIVE_ALIGN) -> int:
-    return offset + -offset % alignment
 
 
 def checked_type(dtype: DType, shape: object, subject: str, path: Path, code: Code) -> TensorType:

@@ -118,6 +118,9 @@ class Conv:
     groups: int = 1
     fill: int = 0
 
+    def is_depthwise(self, weights: TensorType) -> bool:
+        return self.groups > 1 and weights.shape[-2] == 1
+
     def infer(self, x: TensorType, weights: TensorType) -> TensorType:
         slid = _slid_shape(x, self.windows)
         sizes = tuple(window.size for window in self.windows)

@@ -11,6 +11,7 @@ from nnjit.ir.program import Call
 from nnjit.ir.schedule.blocks import Chain, Held, blocks, even_block, in_scratch
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.steps import Product, narrowed, points, reads, rebuilt
+from nnjit.ir.types import rounded_up
 
 
 def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> Chain | None:
@@ -75,7 +76,7 @@ def _reached(band: Product, fixed: Sequence[Axis], writer: Product) -> Held | No
         return None
     count = local.highest // pitch - local.lowest // pitch + 1
     first = base // pitch + local.lowest // pitch
-    return Held(access.buffer, writer.rows.size, first, count + -count % writer.tile.height)
+    return Held(access.buffer, writer.rows.size, first, rounded_up(count, writer.tile.height))
 
 
 def _guarded(writer: Product) -> Product:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from nnjit.ir.expression import Access, Buffer, Space
 from nnjit.ir.index import ZERO, Axis, Index
 from nnjit.ir.program import Call
-from nnjit.ir.steps import Leaf, Product, Repeat, Step, accesses, narrowed, rebuilt
+from nnjit.ir.steps import Leaf, Product, Repeat, Step, accesses, narrowed, points, rebuilt
+from nnjit.ir.types import rounded_up
 from nnjit.targets import Target
 
 # Each block of rows reads all the weights again, from wherever they are.
@@ -32,7 +33,7 @@ def even_block(size: int, unit: int, wanted: int) -> int:
     A rest costs a second copy of the kernel.
     """
     if size <= 1.4 * wanted:
-        return size + -size % unit
+        return rounded_up(size, unit)
     near = range(math.ceil(0.55 * wanted / unit) * unit, int(1.4 * wanted) + 1, unit)
     balanced = math.ceil(size / max(1, round(size / wanted)) / unit) * unit
     divisors = (block for block in near if size % block == 0)
@@ -51,7 +52,7 @@ def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
     if not isinstance(step, Product) or step.slides or target.is_microcontroller:
         return [step]
     left, height = step.left.access.buffer.type, step.tile.height
-    depth = math.prod(axis.size for axis in step.depth)
+    depth = points(step.depth)
     row_bytes = left.dtype.itemsize * min(depth, math.ceil(left.size / step.rows.size))
     weight_bytes = depth * step.columns.size * step.right[0].dtype.itemsize
     cache = target.level_2_bytes

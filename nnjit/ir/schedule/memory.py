@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from nnjit.ir.expression import Buffer, Load, Space, walk
 from nnjit.ir.program import Call, Plan, Slot, Statement, While, calls_in
 from nnjit.ir.steps import Leaf, Nest, Product, Ranking, leaves, reads, writes
+from nnjit.ir.types import rounded_up
 
 
 @dataclass(eq=False)
@@ -43,7 +44,7 @@ def plan_memory(statements: Sequence[Statement], align: int, threads: int) -> Pl
             blocks[buffer].last = last
         else:
             copies = threads if buffer.space is Space.SCRATCH and calls[first].shared else 1
-            blocks[buffer] = _Block(-(-buffer.type.bytes // align) * align * copies, first, last)
+            blocks[buffer] = _Block(rounded_up(buffer.type.bytes, align) * copies, first, last)
         blocks[buffer].buffers.append(buffer)
 
     distinct = list(dict.fromkeys(blocks.values()))

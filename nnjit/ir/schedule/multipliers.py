@@ -8,6 +8,7 @@ from nnjit.ir.builder import Value
 from nnjit.ir.functions import reduce
 from nnjit.ir.primitives import Conv, MatMul
 from nnjit.ir.primitives.products import sum_type
+from nnjit.ir.quantised import summed_axes
 from nnjit.ir.steps import Multiplier
 from nnjit.ir.types import F64, FLOATS, I8, I16, I32, U8, DType
 from nnjit.targets import Target
@@ -69,8 +70,7 @@ def suit_operands(target: Target, value: Value) -> Value | None:
     if not isinstance(op := value.op, Conv | MatMul) or not value.operands[1].is_constant:
         return None
     x, weights = value.operands
-    is_depthwise = isinstance(op, Conv) and op.groups > 1 and weights.shape[-2] == 1
-    if x.dtype not in (I8, U8) or is_depthwise:
+    if x.dtype not in (I8, U8) or (isinstance(op, Conv) and op.is_depthwise(weights.type)):
         return None
     if _has_vnni(target) and weights.dtype == I8:
         wanted = U8
@@ -83,6 +83,5 @@ def suit_operands(target: Target, value: Value) -> Value | None:
         return None
     shift = 128 if wanted == U8 else -128
     moved = replace(op, fill=op.fill + shift) if isinstance(op, Conv) else op
-    summed = [-2] if isinstance(op, MatMul) else range(weights.rank - 1)
     total = value.builder.add(moved, (x.bitcast(U8) ^ 128).bitcast(wanted), weights)
-    return total + reduce(weights.cast(I32), "add", summed) * -shift
+    return total + reduce(weights.cast(I32), "add", summed_axes(op, weights)) * -shift

@@ -12,7 +12,7 @@ from nnjit.ir.index import Axis, Index
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.tensors import View
 from nnjit.ir.steps import Nest, Tile
-from nnjit.ir.types import Array, DType, TensorType
+from nnjit.ir.types import Array, DType, TensorType, rounded_up
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Panels:
 
     @property
     def stored_columns(self) -> int:
-        return self.columns + -self.columns % self.tile.lanes * self.tile.padded
+        return rounded_up(self.columns, self.tile.lanes if self.tile.padded else 1)
 
     def type(self, dtype: DType) -> TensorType:
         return TensorType(dtype, (self.matrices, self.depth * self.stored_columns))

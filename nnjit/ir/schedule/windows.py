@@ -31,20 +31,16 @@ def _under(
     ]
 
 
-def _is_depthwise(node: Node) -> bool:
-    return isinstance(node.op, Conv) and node.op.groups > 1 and node.operands[1].type.shape[-2] == 1
-
-
 def can_pool_in_registers(conv: Node, pool: Pool, goals: Goals) -> bool:
     """Whether the pool's windows are small and apart, and the convolution is a direct one."""
     apart = all(w.stride >= w.reach and w.before == w.after == 0 for w in pool.windows)
     small = math.prod(window.size for window in pool.windows) <= _MOST_MEMBERS
-    is_dense = isinstance(conv.op, Conv) and not _is_depthwise(conv)
+    is_dense = isinstance(conv.op, Conv) and not conv.op.is_depthwise(conv.operands[1].type)
     return apart and small and is_dense and not winograd.choose(conv, goals)
 
 
 def conv(task: Task, op: Conv) -> None:
-    if _is_depthwise(task.anchor):
+    if op.is_depthwise(task.anchor.operands[1].type):
         _slide(task, "depthwise", op.windows, "add", op.fill)
     elif size := winograd.choose(task.anchor, task.goals):
         winograd.conv(task, op, size)

@@ -26,13 +26,13 @@ from nnjit.ir.schedule.tiles import Sizes, choose_tile, tile_cost
 from nnjit.ir.schedule.transforms import SIZES, both_axes, divided, matrices, transform_weights
 from nnjit.ir.steps import Product, Repeat
 from nnjit.ir.types import F32, I8, I16, Array, DType, TensorType
+from nnjit.targets import CACHE_LINE
 
 # In the time of a vector multiply-add: to transform one vector of a patch, in or out, and to
 # fetch one byte of weights from beyond the caches.
 _TRANSFORM_COST = 9
 _FETCH_COST = 0.35
 _LEAST_CHANNELS = 16
-_CACHE_LINE = 64
 
 
 def _sizes(node: Node, goals: Goals) -> Sequence[int]:
@@ -107,7 +107,7 @@ def conv(task: Task, op: Conv, size: int) -> None:
 
 def _for_each_tile(task: Task, tiles: Axis, size: int, dtype: DType) -> View:
     # The extra line keeps the tiles out of one another's cache sets.
-    pitch = size + _CACHE_LINE // dtype.itemsize
+    pitch = size + CACHE_LINE // dtype.itemsize
     whole = temporary(task.anchor.origin.name, TensorType(dtype, (tiles.size, pitch)))
     return whole.through(lambda position: tiles.index * pitch + position)
 

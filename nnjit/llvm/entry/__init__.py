@@ -11,8 +11,9 @@ from nnjit.llvm.entry import abi
 from nnjit.llvm.entry.binding import bound_block, export_binding
 from nnjit.llvm.entry.executable import define_executable
 from nnjit.llvm.entry.meter import Measure, Meter
-from nnjit.llvm.function import Function, Pointer
+from nnjit.llvm.function import Function
 from nnjit.llvm.module import Module, bytes_constant
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.run import define_run
 
 

@@ -8,8 +8,9 @@ from itertools import accumulate
 from nnjit.ir.expression import Buffer
 from nnjit.ir.program import Program, Status
 from nnjit.llvm.entry import cpu, plain
-from nnjit.llvm.function import Function, Pointer
+from nnjit.llvm.function import Function
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 # A longer table of pointers is static, since firmware has little stack.

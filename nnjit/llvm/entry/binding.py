@@ -11,8 +11,9 @@ from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.containers import CONTAINERS, Container, require
 from nnjit.llvm.entry.expected import each_tensor
 from nnjit.llvm.entry.sha256 import has_digest
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 
 
 @dataclass(frozen=True)

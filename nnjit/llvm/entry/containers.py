@@ -15,7 +15,8 @@ from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.expected import Expected
 from nnjit.llvm.entry.manifest import Cursor
 from nnjit.llvm.entry.sha256 import DIGEST_BYTES, has_digest
-from nnjit.llvm.function import Pointer, Variable
+from nnjit.llvm.function import Variable
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 

@@ -6,8 +6,9 @@ from nnjit.errors import Code
 from nnjit.ir.linkage import ARCHIVE_ALIGN, VECTORS_SECTION, ImageSymbol, start_symbol
 from nnjit.ir.types import I32, U8, U32
 from nnjit.llvm.entry import plain
-from nnjit.llvm.function import Argument, Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Argument, Pointer
 from nnjit.llvm.register import Register
 
 _OPEN, _WRITE, _READ, _LENGTH, _COMMAND_LINE, _EXIT = 0x01, 0x05, 0x06, 0x0C, 0x15, 0x20

@@ -13,8 +13,9 @@ from nnjit.ir.types import BOOL
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.binding import Binder
 from nnjit.llvm.entry.system import STDERR, STDOUT, System, system_for
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 _ARCHIVE_FAILURES = [status for status in Status if status >= Status.ARCHIVE_MISSING]

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from nnjit.ir.types import BOOL, U8
 from nnjit.llvm.entry import plain
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 

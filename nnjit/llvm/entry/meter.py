@@ -14,8 +14,9 @@ from nnjit.ir.types import U64
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted, linked, peek, poke, system_register, timer_wraps
 from nnjit.llvm.entry.system import STDOUT
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 Measure: TypeAlias = Literal["whole", "calls"]

@@ -9,8 +9,9 @@ import numpy as np
 
 from nnjit.errors import Code
 from nnjit.ir.types import BOOL, U8
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 Span: TypeAlias = tuple[Pointer, Register]

@@ -8,8 +8,9 @@ import numpy as np
 
 from nnjit.ir.types import BOOL, U8, U32, U64
 from nnjit.llvm.entry import cpu, plain
-from nnjit.llvm.function import Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
+from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Register
 
 DIGEST_BYTES = 32

@@ -12,8 +12,9 @@ from nnjit.ir.linkage import start_symbol
 from nnjit.ir.types import U8
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted
-from nnjit.llvm.function import Argument, Function, Pointer, Variable
+from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module, bytes_constant
+from nnjit.llvm.pointer import Argument, Pointer
 from nnjit.llvm.register import Register
 from nnjit.targets import Target
 
