@@ -28,7 +28,9 @@ class Block:
         file.seek(self.start)
 
     def write(self, data: memoryview) -> None:
-        self.length += self.file.write(data)
+        # Linux takes three times as long over one large write that starts within a page.
+        for start in range(0, len(data), _PIECE_BYTES):
+            self.length += self.file.write(data[start : start + _PIECE_BYTES])
 
 
 @dataclass(frozen=True)
