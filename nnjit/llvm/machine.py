@@ -60,7 +60,7 @@ def _optimised(module: Module, machine: Any) -> Any:
         raise error(Code.INTERNAL, f"LLVM rejects the generated code: {failure}") from None
 
     # Kernels arrive vectorised and unrolled, so LLVM only tidies them.
-    tuning = binding.create_pipeline_tuning_options(speed_level=2)
+    tuning = binding.create_pipeline_tuning_options(speed_level=1)
     tuning.loop_vectorization = tuning.slp_vectorization = False
     tuning.loop_unrolling = tuning.loop_interleaving = False
     with binding.create_pass_builder(machine, tuning) as builder:
