@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from nnjit.ir.expression import Load
 from nnjit.ir.index import ZERO, Axis, Binding, Index, flatten
-from nnjit.ir.steps import Product, points
+from nnjit.ir.steps import Product, Tile, points
 from nnjit.ir.types import I32
 from nnjit.llvm import arithmetic
 from nnjit.llvm.epilogue import emit_epilogue
@@ -67,11 +67,26 @@ def _epilogue_lanes(product: Product, target: Target) -> int:
     return max(target.lanes(summed.itemsize), product.tile.lanes) * (1 + is_packed)
 
 
+def _suited(product: Product, height: int, width: int, target: Target) -> Tile:
+    """A ragged edge that does little of the work is not worth the time to compile it unrolled."""
+    tile = product.tile
+    is_minor = (height < tile.height and 4 * height < product.rows.size) or (
+        width < tile.width and 4 * width < product.columns.size
+    )
+    if not is_minor or product.slides or target.is_microcontroller or not tile.unroll:
+        return tile
+    return replace(tile, unroll=(*tile.unroll[:-1], tile.multiplier.group))
+
+
 class _Tile:
     def __init__(
         self, kernel: Kernel, product: Product, row: Index, height: int, column: Index, width: int
     ) -> None:
-        self.kernel, self.product, self.tile = kernel, product, product.tile
+        self.kernel, self.product, self.tile = (
+            kernel,
+            product,
+            _suited(product, height, width, kernel.code.target),
+        )
         self.row, self.column, self.width, self.within = row, column, width, Axis(height)
         self.vectors = vector_points(kernel, product.columns, column, width, self.tile.lanes)
         self.rows: list[Binding] = [
