@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import importlib
 import io
@@ -92,6 +93,7 @@ def _own_process() -> None:
             signal.signal(ending, lambda number, _: sys.exit(128 + number))
     # A compilation makes millions of objects and few cycles, so looking for those is mostly waste.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Otherwise NumPy's threads spin once they have started, and slow whatever is being timed.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     for stream in (sys.stdout, sys.stderr):
