@@ -88,6 +88,9 @@ EXPORTERS: dict[str, Exporter] = {
     "unet": _torch(lambda: settled(networks.unet())),
     "densenet121": _torch(networks.random_classifier, "densenet121"),
     "efficientnet": _torch(networks.random_classifier, "efficientnet_b0"),
+    "convnext": _torch(networks.random_classifier, "convnext_tiny"),
+    "swin": _torch(networks.random_classifier, "swin_tiny_patch4_window7_224"),
+    "regnet": _torch(networks.random_classifier, "regnety_016"),
 }
 
 

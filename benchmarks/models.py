@@ -88,6 +88,9 @@ MODELS = {
     "unet": Model("U-Net", Group.HELD_OUT, _floats(1, 3, 128, 128), is_trained=False),
     "densenet121": Model("DenseNet-121", Group.HELD_OUT, _IMAGE, is_trained=False),
     "efficientnet": Model("EfficientNet-B0", Group.HELD_OUT, _IMAGE, is_trained=False),
+    "convnext": Model("ConvNeXt-tiny", Group.HELD_OUT, _IMAGE, is_trained=False),
+    "swin": Model("Swin-tiny", Group.HELD_OUT, _IMAGE, is_trained=False),
+    "regnet": Model("RegNetY-1.6GF", Group.HELD_OUT, _IMAGE, is_trained=False),
 }
 
 
