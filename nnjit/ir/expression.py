@@ -12,6 +12,7 @@ import numpy as np
 from nnjit.ir.index import ZERO, Axis, Binding, Index
 from nnjit.ir.primitives import Apply, Elementwise
 from nnjit.ir.types import DType, TensorType
+from nnjit.targets import LEAST_ALIGN
 
 
 class Space(Enum):
@@ -31,8 +32,9 @@ class Buffer:
 
     @property
     def align(self) -> int:
-        """The least that it has on any target. Callers owe only that of an element."""
-        return self.type.dtype.itemsize if self.space in (Space.INPUT, Space.OUTPUT) else 8
+        """Callers owe only the alignment of an element."""
+        is_callers = self.space in (Space.INPUT, Space.OUTPUT)
+        return self.type.dtype.itemsize if is_callers else LEAST_ALIGN
 
 
 @dataclass(frozen=True)

@@ -292,4 +292,5 @@ def concatenate(parts: Sequence[Register]) -> Register:
     first, last = parts[0], parts[-1]
     if first.lanes == 1 or len(parts) == 1:
         return join(parts)
+    assert len(parts) == 2
     return first.shuffle(range(first.lanes + last.lanes), last.resized(first.lanes))

@@ -1,6 +1,15 @@
 """The machines that code is built for: lanes, registers, caches and features."""
 
 from nnjit.targets.choose import X86_TARGETS, choose_target, is_foreign, runs_on
-from nnjit.targets.target import CACHE_LINE, Host, Target
+from nnjit.targets.target import CACHE_LINE, LEAST_ALIGN, Host, Target
 
-__all__ = ["CACHE_LINE", "X86_TARGETS", "Host", "Target", "choose_target", "is_foreign", "runs_on"]
+__all__ = [
+    "CACHE_LINE",
+    "LEAST_ALIGN",
+    "X86_TARGETS",
+    "Host",
+    "Target",
+    "choose_target",
+    "is_foreign",
+    "runs_on",
+]

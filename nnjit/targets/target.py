@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 KIB = 1024
 CACHE_LINE = 64
+LEAST_ALIGN = 8
+"""Of the workspace's tensors and the weights."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Target:
     @property
     def natural_align(self) -> int:
         """What suits any tensor. A microcontroller loads its vectors as fast from anywhere."""
-        return 8 if self.is_microcontroller else max(8, self.vector_bytes)
+        return LEAST_ALIGN if self.is_microcontroller else max(LEAST_ALIGN, self.vector_bytes)
 
     @property
     def pairs_floats(self) -> bool:

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from nnjit.ir import functions as f
 from nnjit.ir.primitives import Conv, Pool, Window
-from nnjit.ir.schedule import transforms
+from nnjit.ir.schedule import transforms, winograd
 from nnjit.ir.types import F32, F64, I8, I16, I32, U8
 from nnjit.llvm.multipliers import INSTRUCTIONS
-from tests.graphs import AWKWARD, GOALS, RUNNABLE_GOALS, TARGETS, Sketch, goals_for, kinds
+from tests.graphs import AWKWARD, GOALS, RUNNABLE_GOALS, SMALL, TARGETS, Sketch, goals_for, kinds
 
 FLOATS = st.sampled_from([F32, F32, F64])
 BYTES = st.sampled_from([I8, U8])
@@ -116,7 +116,13 @@ def test_byte_convolution_is_exact(slide, channels, filters, left, right, fill, 
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize(
     ("batch", "height", "width", "channels", "filters", "padding", "threads"),
-    [(1, 57, 59, 47, 65, 1, 1), (2, 14, 13, 64, 81, 0, 3), (1, 6, 5, 257, 127, 2, 1)],
+    [
+        (1, 57, 59, 47, 65, 1, 1),
+        (2, 14, 13, 64, 81, 0, 3),
+        (1, 6, 5, 257, 127, 2, 1),
+        (1, 1, 100, 256, 256, 1, 1),
+        (8, 50, 3, 256, 256, 0, 2),
+    ],
 )
 def test_winograd(target, batch, height, width, channels, filters, padding, threads):
     sketch, windows = Sketch(), [Window(3, before=padding, after=padding)] * 2
@@ -126,6 +132,23 @@ def test_winograd(target, batch, height, width, channels, filters, padding, thre
     assert "winograd" in kinds(sketch.check(y, goals=goals_for(target, threads=threads)))
     for option in ("strict_math", "optimize_size"):
         assert kinds(sketch.program(y, goals=goals_for(target, **{option: True}))) == ["conv"]
+
+
+@given(SMALL, SMALL, SMALL, st.sampled_from([2, 4]), st.sampled_from([F32, I8]), st.booleans())
+def test_winograd_on_images_smaller_than_its_tiles(batch, height, width, size, dtype, has_residual):
+    sketch, windows = Sketch(), [Window(3, before=1, after=1)] * 2
+    x = sketch.input(batch, height, width, 10, dtype=dtype)
+    y = f.conv(x, sketch.weight(3, 3, 10, 9, dtype=dtype), windows)
+    y = y + sketch.input(*y.shape, dtype=y.dtype) if has_residual else y
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(winograd, "choose", lambda *_: size)
+        assert "winograd" in kinds(sketch.check(y))
+
+
+def test_a_large_bias_does_not_swallow_a_long_sum():
+    sketch = Sketch()
+    products = sketch.given(np.full((8, 4096), 0.004, F32)) @ abs(sketch.weight(4096, 32) * 0.3)
+    sketch.check(products + (sketch.weight(32) + 1000))
 
 
 def _attention(sketch, batch, heads, queries, keys, size):

@@ -31,6 +31,7 @@ from nnjit.ir.primitives import (
     Transpose,
 )
 from nnjit.ir.rewrite import is_shared, rewrite
+from nnjit.ir.scalar import WHOLE
 from nnjit.ir.types import F32, I8, I32, I64, U8, DType
 
 _BYTES = I8, U8
@@ -140,10 +141,10 @@ def integer_bias(value: Value) -> Value | None:
     if ratio is None or not np.allclose(ratio, 1, rtol=1e-6, atol=0):
         return None
     sums, share = _split(total.stored, "add")
-    if not _has_room(sums, bias.stored):
+    constant = bias.stored.cast(I64) + (0 if share is None else share.cast(I64))
+    if not _has_room(sums, constant):
         return None
-    constant = bias.stored if share is None else share + bias.stored
-    return replace(total, stored=sums + constant).real()
+    return replace(total, stored=sums + constant.cast(I32)).real()
 
 
 def _has_room(sums: Value, bias: Value) -> bool:
@@ -152,7 +153,7 @@ def _has_room(sums: Value, bias: Value) -> bool:
     if not isinstance(op := product.op, Conv | MatMul) or product.operands[1].dtype not in _BYTES:
         return False
     weights = product.operands[1]
-    room = (2**31 - 1 - abs(bias.cast(I64))) / 255
+    room = (2**31 - 1 - abs(bias)) / 255
     conditions = [room >= 255 * _terms(op, weights)]
     # The closer bound reads the weights, and holds if their zero point is 0.
     if product is sums and weights.is_constant:
@@ -161,7 +162,7 @@ def _has_room(sums: Value, bias: Value) -> bool:
     try:
         return any(np.all(np.asarray(condition.known())) for condition in conditions)
     except NnjitError:
-        # Without its weights a model is only measured, and is never run.
+        # Without weights, take the usual form. An archive made for the other one is refused.
         return True
 
 
@@ -254,7 +255,9 @@ def round_in_floats(value: Value) -> Value | None:
     # Any other float may be a NaN, which bytes do not keep.
     if not _coded(steps, I32):
         return None
-    return clip(steps, limits.min - zero, limits.max - zero).apply("round_even") * x.scale
+    # Adding this rounds to a whole number, and taking it away again never gives -0.
+    whole = float(WHOLE)
+    return (clip(steps, limits.min - zero, limits.max - zero) + whole - whole) * x.scale
 
 
 RULES = (

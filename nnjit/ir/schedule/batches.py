@@ -55,30 +55,38 @@ def count_parts(graph: Graph, target: Target) -> int:
 
 def _keeps_apart(node: Node) -> bool:
     """Whether each stretch of the first axis comes from that stretch of the operands alone."""
-    shape, operands = node.type.shape, node.operands
-    if not shape:
+    shape, operands = node.type.shape, list(node.operands)
+    if not shape or isinstance(node.op, Input | Reshape):
+        return bool(shape)
+    if (whole := _needed_whole(node)) is not None:
+        if not operands.pop(whole).is_constant:
+            return False
+    elif _moves_along_first_axis(node):
         return False
-    match node.op:
-        case Input() | Reshape():
-            return True
-        case Conv() | MatMul() if isinstance(node.op, Conv) or len(shape) == 2:
-            crosses, operands = not operands[1].is_constant, operands[:1]
-        case Gather(0):
-            crosses, operands = not operands[0].is_constant, operands[1:]
-        case Concat(axis) | Scan(axis=axis) | Sort(axis):
-            crosses = axis == 0
-        case Reduce(axes=axes) | Softmax(axes) | Normalise(axes):
-            crosses = 0 in axes
-        case Transpose(order):
-            crosses = order[0] != 0
-        case Slice(ranges):
-            crosses = ranges[0] != range(shape[0])
-        case Pad(widths):
-            crosses = any(widths[0])
-        case op:
-            crosses = not isinstance(op, Elementwise | Broadcast | Gather | MatMul | Pool)
     sizes = ((x, x.type.shape[0] if x.type.rank == len(shape) else 1) for x in operands)
-    return not crosses and all(size == (1 if x.is_constant else shape[0]) for x, size in sizes)
+    return all(size == (1 if x.is_constant else shape[0]) for x, size in sizes)
+
+
+def _needed_whole(node: Node) -> int | None:
+    """The operand whose first axis is not the result's, as with weights and tables."""
+    if isinstance(node.op, Conv) or (isinstance(node.op, MatMul) and node.type.rank == 2):
+        return 1
+    return 0 if node.op == Gather(0) else None
+
+
+def _moves_along_first_axis(node: Node) -> bool:
+    match node.op:
+        case Concat(axis) | Scan(axis=axis) | Sort(axis):
+            return axis == 0
+        case Reduce(axes=axes) | Softmax(axes) | Normalise(axes):
+            return 0 in axes
+        case Transpose(order):
+            return order[0] != 0
+        case Slice(ranges):
+            return ranges[0] != range(node.type.shape[0])
+        case Pad(widths):
+            return any(widths[0])
+    return not isinstance(node.op, Elementwise | Broadcast | Gather | MatMul | Pool)
 
 
 def one_part(graph: Graph, parts: int) -> Graph:

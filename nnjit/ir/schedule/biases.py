@@ -6,8 +6,12 @@ from dataclasses import replace
 
 from nnjit.ir.expression import Compute, Load, Rebuilder, Space
 from nnjit.ir.primitives import Apply
-from nnjit.ir.steps import Product, expressions
+from nnjit.ir.steps import Product, expressions, points
+from nnjit.ir.types import FLOATS
 from nnjit.targets import Target
+
+# A large bias takes part in every rounding of its sum, and a longer sum would gain little.
+_MOST_FLOAT_TERMS = 64
 
 
 def start_from_bias(product: Product, target: Target) -> Product:
@@ -27,6 +31,8 @@ def start_from_bias(product: Product, target: Target) -> Product:
 
 def _gains(product: Product, target: Target) -> bool:
     tile, dtype = product.tile, product.total.dtype
+    if dtype in FLOATS and points(product.depth) > _MOST_FLOAT_TERMS:
+        return False
     # Where only the epilogue has vectors, it adds several biases at once.
     is_narrow = tile.lanes < target.lanes(dtype.itemsize)
     # LLVM spills sums that were loaded in pairs and then go round a loop.

@@ -5,14 +5,13 @@ F(m, 3) makes m × m outputs from a patch of (m + 2)² inputs with one product f
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from nnjit.ir.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
 from nnjit.ir.graph import Constant, Node
-from nnjit.ir.index import Axis, Binding, Index, flatten, unflatten
+from nnjit.ir.index import Axis, Index, flatten, unflatten
 from nnjit.ir.payload import Lazy
 from nnjit.ir.primitives import Cast, Conv
 from nnjit.ir.schedule.blocks import Stage, even_block, interleave
@@ -168,15 +167,17 @@ def _transform_back(
         return Load(sums.at((row * (size + 2) + column) * channel.size + channel.index))
 
     def store(row: Index, column: Index, value: Expression) -> Store:
-        binding = dict(zip(axes, (batch, corner[0] + row, corner[1] + column), strict=False))
-        move = Rebuilder(functools.partial(_moved, axes[1:3], binding))
+        space = corner[0] + row, corner[1] + column
+        binding = dict(zip(axes, (batch, *space), strict=False))
+        # The last tiles may hang over the image's edge.
+        inside = tuple(map(Guard, space, shape[1:3]))
+
+        def moved(access: Access) -> Access:
+            is_by_pixel = access is epilogue.access or not access.index.axes.isdisjoint(axes[1:3])
+            return replace(access, guards=inside if is_by_pixel else ()).substitute(binding)
+
+        move = Rebuilder(moved)
         move.copies[total] = divided(value, algebra.divisor)
         return move.store(epilogue)
 
     return Repeat((tiles,), both_axes(algebra.back, channel, load, store))
-
-
-def _moved(space: Sequence[Axis], binding: Binding, access: Access) -> Access:
-    """The last tiles may hang over the image's edge."""
-    guards = (Guard(axis.index, axis.size) for axis in space if access.index.depends_on(axis))
-    return replace(access, guards=tuple(guards)).substitute(binding)

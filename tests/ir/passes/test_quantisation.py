@@ -95,9 +95,8 @@ def test_a_residual_network(dtype):
     assert operand_types(nodes, Conv | MatMul) == [(dtype, I8)] * 4
     assert operand_types(nodes, Pool) == [(dtype,)]
     # The input, each product and the sum are rounded; the pool and the reshape only move bytes.
-    # The last product is dequantised at once, and so stays in floats.
-    functions = [getattr(node.op, "function", "") for node in nodes]
-    assert (functions.count("nearest_integer"), functions.count("round_even")) == (5, 1)
+    # The last product is dequantised at once, and so is rounded in floats.
+    assert sum(getattr(node.op, "function", "") == "nearest_integer" for node in nodes) == 5
 
 
 @pytest.mark.parametrize("weighting", [{"dtype": U8, "zero": 120}, {"bias_factor": 0.37}])
@@ -176,3 +175,31 @@ def test_floats_that_were_any_integers_are_added_as_floats():
     }"""
     inputs = {"a": np.int32([2**31 - 1, 9]), "q": np.uint8([1, 2])}
     models.check(models.parse(graph, c=np.int32([9, 5])), inputs)
+
+
+def test_two_biases_do_not_wrap_together():
+    graph = """(int8[1, 2] q) => (y) {
+        x = DequantizeLinear(q, scale)
+        w = DequantizeLinear(weights, scale)
+        b = DequantizeLinear(first, square)
+        c = DequantizeLinear(second, square)
+        product = Gemm(x, w, b)
+        y = Add(product, c)
+    }"""
+    scales = {"scale": np.float32(2**-14), "square": np.float32(2**-28)}
+    biases = {"first": np.int32([1_200_000_000, 5]), "second": np.int32([1_200_000_001, 6])}
+    model = models.parse(graph, weights=np.full((2, 2), 9, I8), **biases, **scales)
+    models.check(model, {"q": np.int8([[1, 2]])})
+
+
+def test_a_small_negative_sum_is_dequantised_as_plus_zero():
+    graph = """(int8[1, 2] q) => (y) {
+        x = DequantizeLinear(q, fine)
+        w = DequantizeLinear(weights, fine)
+        product = MatMul(x, w)
+        stored = QuantizeLinear(product, coarse, zero)
+        y = DequantizeLinear(stored, coarse, zero)
+    }"""
+    coding = {"fine": np.float32(0.1), "coarse": np.float32(1.5), "zero": np.int8(0)}
+    model = models.parse(graph, weights=np.int8([[-1, 1], [0, 0]]), **coding)
+    assert nnjit.jit(model)(np.int8([[1, 2]])).tobytes() == bytes(8)
