@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -107,9 +108,7 @@ class Kernel:
         values = tuple(value.name for _, value in self._axes.values())
         name = self.code.shared((pointer.name, index.terms, element_bytes, values), by_terms)
         align = math.gcd(pointer.align, *(stride * element_bytes for _, stride in index.terms))
-        return Pointer(self.code, name, pointer.is_constant, align).at(
-            index.constant, element_bytes
-        )
+        return replace(pointer, name=name, align=align).at(index.constant, element_bytes)
 
     def address(self, buffer: Buffer, index: Index) -> Pointer:
         return self._advance(self.pointers[buffer], index, buffer.type.dtype.itemsize)

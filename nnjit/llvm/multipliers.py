@@ -39,9 +39,8 @@ def _call(name: str, dtype: DType, lanes: int, *operands: Register) -> Register:
 
 
 def _word(side: Side) -> Register:
-    return side.pointer.load(
-        np.dtype(f"i{side.group * side.dtype.itemsize}"), align=1, in_order=True
-    )
+    dtype = np.dtype(f"i{side.group * side.dtype.itemsize}")
+    return side.pointer.load(dtype, align=1, in_order=True)
 
 
 def _repeated(side: Side) -> Operand:

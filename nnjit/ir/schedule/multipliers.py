@@ -26,10 +26,8 @@ def plain_multiplier(target: Target, dtype: DType) -> Multiplier:
             return Multiplier("plain", 1, 1, target.general_registers - _BOOKKEEPING)
         if target.pairs_floats:
             # One load serves as many products as it has lanes.
-            lanes = F64.itemsize // dtype.itemsize
-            return Multiplier(
-                "plain", 1, lanes, registers // 2 - (not is_fused), load_cost=1 / lanes
-            )
+            lanes, pairs = F64.itemsize // dtype.itemsize, registers // 2 - (not is_fused)
+            return Multiplier("plain", 1, lanes, pairs, load_cost=1 / lanes)
     # A product that is not fused takes a register on its way to the sum.
     return Multiplier("plain", 1, lanes, registers - (not is_fused or dtype not in FLOATS))
 

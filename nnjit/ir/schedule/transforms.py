@@ -91,9 +91,8 @@ def both_axes(
         return Access(half, flatten((row, column, channel.index), shape))
 
     down = zip(places, _times(matrix, patch), strict=False)
-    across = zip(
-        places, _times(matrix, [Load(between(row.index, at)) for at in places]), strict=False
-    )
+    line = [Load(between(row.index, at)) for at in places]
+    across = zip(places, _times(matrix, line), strict=False)
     return (
         Nest((column, channel), tuple(Store(between(at, column.index), x) for at, x in down)),
         Nest((row, channel), tuple(store(row.index, at, x) for at, x in across)),
