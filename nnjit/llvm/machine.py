@@ -17,10 +17,11 @@ from nnjit.targets import Host, Target
 
 # llvmlite locks each call, but one thread's calls must not mix with another's.
 LOCK = threading.RLock()
-# A fork waits for the holder, who would not be there in the child to finish and let go.
-if hasattr(os, "register_at_fork"):
+# A fork waits for the holders, who would not be there in the child to finish and let go. llvmlite's
+# own lock is also taken without ours, when an object of its is dropped. The last listed comes first.
+for _lock in (binding.ffi.lib._lock._lock, LOCK) if hasattr(os, "register_at_fork") else ():
     os.register_at_fork(
-        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
 # Kernels are written in the order that fits the registers, and LLVM's schedulers would undo that.
 # The switches are for the whole process, which other users of llvmlite share: so each is put back.

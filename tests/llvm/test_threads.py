@@ -58,6 +58,16 @@ threading.Thread(target=call, daemon=True).start()
 has_begun.wait()
 in_child(lambda: (model(x) == right).all() and (nnjit.jit(path)(x) == right).all())
 compiling.join()
+
+# The same while a thread is inside llvmlite, as when it drops a model.
+has_begun.clear()
+def inside():
+    with machine.binding.ffi.lib._lock:
+        has_begun.set()
+        time.sleep(0.2)
+threading.Thread(target=inside).start()
+has_begun.wait()
+in_child(lambda: (nnjit.jit(path)(x) == right).all())
 """
 
 UNLOADING = """
