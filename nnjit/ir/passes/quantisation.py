@@ -15,7 +15,7 @@ import numpy as np
 from nnjit.errors import NnjitError
 from nnjit.ir import quantised
 from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, reduce
+from nnjit.ir.functions import clip, reduce, where
 from nnjit.ir.graph import Graph
 from nnjit.ir.passes import STRUCTURAL, simplify
 from nnjit.ir.payload import Payload
@@ -141,26 +141,33 @@ def integer_bias(value: Value) -> Value | None:
     if ratio is None or not np.allclose(ratio, 1, rtol=1e-6, atol=0):
         return None
     sums, share = _split(total.stored, "add")
-    constant = bias.stored.cast(I64) + (0 if share is None else share.cast(I64))
-    if not _has_room(sums, constant):
+    before = bias.stored.like(0) if share is None else share
+    constant = before.cast(I64) + bias.stored.cast(I64)
+    if (fits := _has_room(sums, constant)) is None:
         return None
-    return replace(total, stored=sums + constant.cast(I32)).real()
+    if _is_all_true(fits):
+        return replace(total, stored=sums + constant.cast(I32)).real()
+    joined = replace(total, stored=sums + where(fits, constant.cast(I32), before))
+    return joined.real() + where(fits, 0, bias.real())
 
 
-def _has_room(sums: Value, bias: Value) -> bool:
-    """Whether adding cannot wrap. Quantisers give a filter of tiny weights a bias near 2³¹."""
+def _has_room(sums: Value, bias: Value) -> Value | None:
+    """Where adding cannot wrap. Quantisers give a filter of tiny weights a bias near 2³¹."""
     product = sums.operands[0] if sums.op == Apply("subtract") else sums
     if not isinstance(op := product.op, Conv | MatMul) or product.operands[1].dtype not in _BYTES:
-        return False
+        return None
     weights = product.operands[1]
     room = (2**31 - 1 - abs(bias)) / 255
-    conditions = [room >= 255 * _terms(op, weights)]
+    fits = room >= 255 * _terms(op, weights)
     # The closer bound reads the weights, and holds if their zero point is 0.
-    if product is sums and weights.is_constant:
-        summed = quantised.summed_axes(op, weights)
-        conditions.append(room >= reduce(abs(weights.cast(I64)), "add", summed))
+    if _is_all_true(fits) or product is not sums or not weights.is_constant:
+        return fits
+    return room >= reduce(abs(weights.cast(I64)), "add", quantised.summed_axes(op, weights))
+
+
+def _is_all_true(condition: Value) -> bool:
     try:
-        return any(np.all(np.asarray(condition.known())) for condition in conditions)
+        return bool(np.all(np.asarray(condition.known())))
     except NnjitError:
         # Without weights, take the usual form. An archive made for the other one is refused.
         return True
