@@ -8,6 +8,8 @@ from benchmarks.timing import in_turns
 
 NAMES = "resnet18", "mobilenetv2", "minilm"
 BATCH = 8
+# The difference is a few percent, which is less than the noise of the usual number of turns.
+ROUNDS = 41
 
 
 def _any_batch(name: str) -> onnx.ModelProto:
@@ -19,15 +21,16 @@ def _any_batch(name: str) -> onnx.ModelProto:
 
 def _row(name: str) -> list[str]:
     model, inputs = _any_batch(name), models.inputs(name)
-    calls = {
-        size: runtimes.in_nnjit(model, {key: x.repeat(size, 0) for key, x in inputs.items()})
-        for size in (1, BATCH)
-    }
-    alone, each = (seconds / size for size, seconds in in_turns(calls).items())
+    single = runtimes.in_nnjit(model, inputs)
+    batched = runtimes.in_nnjit(model, {key: x.repeat(BATCH, 0) for key, x in inputs.items()})
+    # Both sides do the same work in a turn, or the median of the shorter calls would miss stalls.
+    calls = {"alone": lambda: [single() for _ in range(BATCH)], "together": batched}
+    alone, each = (seconds / BATCH for seconds in in_turns(calls, ROUNDS).values())
     return [models.title(name), milliseconds(alone), milliseconds(each), f"{each / alone:.2f}"]
 
 
 def measure() -> Table:
     columns = ["Model", "Batch 1", f"Batch {BATCH}", "Ratio"]
-    note = "Milliseconds for each sample, on one thread."
+    note = f"""Milliseconds for each sample, on one thread: the median of {ROUNDS} turns, each of
+        {BATCH} single calls or one batched call."""
     return Table("Batches", note, columns, list(map(_row, NAMES)))

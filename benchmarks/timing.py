@@ -41,11 +41,11 @@ def _turn(call: Callable[[], object]) -> float:
     return statistics.median(times[1:] or times)
 
 
-def in_turns(calls: Mapping[Key, Callable[[], object]]) -> dict[Key, float]:
+def in_turns(calls: Mapping[Key, Callable[[], object]], count: int = ROUNDS) -> dict[Key, float]:
     """The median seconds of each call. Taking turns lets the machine's drift fall on all alike."""
     for call in calls.values():
         call()
-    rounds = [{key: _turn(call) for key, call in calls.items()} for _ in range(ROUNDS)]
+    rounds = [{key: _turn(call) for key, call in calls.items()} for _ in range(count)]
     return {key: statistics.median(turns[key] for turns in rounds) for key in calls}
 
 
