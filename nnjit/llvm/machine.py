@@ -18,7 +18,7 @@ from nnjit.targets import Host, Target
 # llvmlite locks each call, but one thread's calls must not mix with another's.
 LOCK = threading.RLock()
 # A fork waits for the holders, who would not be there in the child to finish and let go. llvmlite's
-# own lock is also taken without ours, when an object of its is dropped. The last listed comes first.
+# own lock is also taken without ours, when its objects are dropped. Ours, listed last, comes first.
 for _lock in (binding.ffi.lib._lock._lock, LOCK) if hasattr(os, "register_at_fork") else ():
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
