@@ -73,7 +73,8 @@ def _suited(product: Product, height: int, width: int, target: Target) -> Tile:
     is_minor = (height < tile.height and 4 * height < product.rows.size) or (
         width < tile.width and 4 * width < product.columns.size
     )
-    if not is_minor or product.slides or target.is_microcontroller or not tile.unroll:
+    # Only x86 moves all the rows' addresses on with one addition.
+    if not is_minor or product.slides or not target.is_x86 or not tile.unroll:
         return tile
     return replace(tile, unroll=(*tile.unroll[:-1], tile.multiplier.group))
 
