@@ -15,11 +15,11 @@ from nnjit.llvm.function import Function, Variable
 from nnjit.llvm.module import Module
 from nnjit.llvm.pointer import Pointer
 from nnjit.llvm.register import Operand, Register
+from nnjit.targets import CACHE_LINE
 
 _FUTEX_CALLS = {"x86_64": 202, "aarch64": 98, "riscv64": 98, "riscv32": 422}
 _ARM_FUTEX_CALL = 240
 _WAIT, _WAKE = 128, 129
-_LINE = 64
 # Polls before a waiting thread starts to yield its core, and before a worker sleeps.
 _SPINS, _POLLS = 200, 1500
 
@@ -60,15 +60,17 @@ class _Pool:
 
     def __init__(self, code: Function, threads: int) -> None:
         self.code, self.threads = code, threads
-        self.state = state = code.symbol(code.module.zeroed("pool", _LINE * (3 + threads), _LINE))
+        symbol = code.module.zeroed("pool", CACHE_LINE * (3 + threads), CACHE_LINE)
+        self.state = state = code.symbol(symbol)
         self.jobs, self.sleepers, self.stopping = (_Word(state.at(4 * at)) for at in range(3))
         self.function, self.frame = state.at(16), state.at(24)
-        self.unfinished, self.status = _Word(state.at(_LINE)), _Word(state.at(_LINE + 4))
-        self.holder, self.process = _Word(state.at(2 * _LINE)), _Word(state.at(2 * _LINE + 4))
-        self.workers = state.at(2 * _LINE + 8)
+        second, third = state.at(CACHE_LINE), state.at(2 * CACHE_LINE)
+        self.unfinished, self.status = _Word(second), _Word(second.at(4))
+        self.holder, self.process = _Word(third), _Word(third.at(4))
+        self.workers = third.at(8)
 
     def _line(self, thread: Register) -> Pointer:
-        return self.state.at((thread + 3) * _LINE)
+        return self.state.at((thread + 3) * CACHE_LINE)
 
     def tasks(self, thread: Register) -> _Word:
         """The next task in the low half, and the end of the range in the high one."""

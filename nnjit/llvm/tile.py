@@ -83,11 +83,8 @@ class _Tile:
     def __init__(
         self, kernel: Kernel, product: Product, row: Index, height: int, column: Index, width: int
     ) -> None:
-        self.kernel, self.product, self.tile = (
-            kernel,
-            product,
-            _suited(product, height, width, kernel.code.target),
-        )
+        self.kernel, self.product = kernel, product
+        self.tile = _suited(product, height, width, kernel.code.target)
         self.row, self.column, self.width, self.within = row, column, width, Axis(height)
         self.vectors = vector_points(kernel, product.columns, column, width, self.tile.lanes)
         self.rows: list[Binding] = [
