@@ -16,7 +16,7 @@ from benchmarks import models, runtimes
 from benchmarks.table import Table, milliseconds
 from benchmarks.timing import in_turns
 from nnjit import compiler, parse
-from nnjit.ir.model import Tensor
+from nnjit.ir.graph.model import Tensor
 from nnjit.options import Options
 
 CORES = "cortex-m4", "cortex-m55"

@@ -9,8 +9,8 @@ from benchmarks.synthetic import Layer, chain
 from benchmarks.table import Table
 from benchmarks.timing import ROUNDS, seconds_of
 from nnjit.llvm import machine
-from nnjit.llvm.peak import peak_operations_per_second
 from nnjit.targets import X86_TARGETS, runs_on
+from nnjit.tools.peak import peak_operations_per_second
 
 TARGET = X86_TARGETS["avx2"]
 

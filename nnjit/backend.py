@@ -17,7 +17,7 @@ from onnx.backend import base
 
 from nnjit.errors import Code, NnjitError, error
 from nnjit.in_process import JitModel, declared_inputs
-from nnjit.ir.types import Array
+from nnjit.ir.graph.types import Array
 from nnjit.options import Options, options_from
 from nnjit.parse.onnx.source import OnnxSource, read
 from nnjit.parse.onnx.specification import NEWEST_OPSET

@@ -11,11 +11,11 @@ from nnjit.emit import checks
 from nnjit.emit.header import header_text, symbol_prefix
 from nnjit.emit.paths import Built, Paths, temporary_executable
 from nnjit.emit.stage import staged
-from nnjit.ir.fingerprint import fingerprint
-from nnjit.ir.model import Model
+from nnjit.ir.graph.fingerprint import fingerprint
+from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.program import Program
 from nnjit.ir.passes import simplify
-from nnjit.ir.passes.quantisation import use_integers
-from nnjit.ir.program import Program
+from nnjit.ir.quantise.qdq import use_integers
 from nnjit.ir.schedule import Goals, schedule
 from nnjit.llvm import entry, machine
 from nnjit.llvm.entry.meter import Measure

@@ -13,9 +13,9 @@ import numpy.typing as npt
 
 from nnjit import compiler, parse
 from nnjit.errors import Code, error
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.model import Model, Tensor, is_symbolic, shown
-from nnjit.ir.types import FLOATS, Array, Shape, is_half
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.model import Model, Tensor, is_symbolic, shown
+from nnjit.ir.graph.types import FLOATS, Array, Shape, is_half
 from nnjit.llvm.machine import LOCK
 from nnjit.options import Keywords, Options, options_from
 from nnjit.runtime.arrays import checked, in_order

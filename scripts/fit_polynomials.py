@@ -1,4 +1,4 @@
-"""Fits the polynomials of `nnjit.llvm.elementary` and rewrites its `coefficients.py`.
+"""Fits the polynomials of `nnjit.llvm.maths.elementary` and rewrites its `coefficients.py`.
 
 Needs mpmath. Prints each fit's largest error, in units of the float's rounding error.
 """

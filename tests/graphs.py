@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from hypothesis import strategies as st
 
-from nnjit.ir.builder import Builder
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.model import Model, Tensor
+from nnjit.ir.graph.builder import Builder
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32, TensorType
 from nnjit.ir.passes import simplify
-from nnjit.ir.payload import Lazy
 from nnjit.ir.schedule import Goals, schedule
-from nnjit.ir.types import F32, TensorType
 from nnjit.llvm import machine
 from nnjit.runtime.jit import Loaded
 from nnjit.targets import choose_target, runs_on

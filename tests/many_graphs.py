@@ -10,7 +10,7 @@ import traceback
 import numpy as np
 
 from nnjit import compiler
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.llvm import machine
 from nnjit.options import Options
 from nnjit.targets import choose_target, runs_on

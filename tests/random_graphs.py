@@ -1,7 +1,7 @@
 """Random graphs of primitives, rich in shared values and index maps, whose values stay near 1."""
 
-from nnjit.ir import functions as f
-from nnjit.ir.primitives import Scan, Window
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.primitives import Scan, Window
 
 SIZES = [1, 2, 3, 4, 6, 7, 8, 12, 16, 17, 33]
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from nnjit import compiler, parse
 from nnjit.cli.output import warn
-from nnjit.ir.model import Model
+from nnjit.ir.graph.model import Model
 from nnjit.options import CHOICES, Options
 
 

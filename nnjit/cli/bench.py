@@ -15,9 +15,9 @@ from nnjit.cli import instructions, job
 from nnjit.cli.arguments import add_model, add_tensors
 from nnjit.cli.kernel_names import briefly, layers_of_calls
 from nnjit.cli.output import counted, describe, out, print_json, print_table, table, working
-from nnjit.ir.types import F64
-from nnjit.llvm.peak import peak_operations_per_second
+from nnjit.ir.graph.types import F64
 from nnjit.runtime.jit import Loaded
+from nnjit.tools.peak import peak_operations_per_second
 
 _Result = TypeVar("_Result")
 _WARM_SECONDS, _SECONDS, _FEWEST_RUNS, _MOST_RUNS = 0.1, 1.0, 5, 20_000

@@ -14,10 +14,10 @@ from rich.text import Text
 from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of, read_model
 from nnjit.cli.output import err, out, print_table, shown, table, working
 from nnjit.errors import NnjitError
-from nnjit.ir.graph import Origin
-from nnjit.ir.model import Model
-from nnjit.ir.ranges import Findings, Output, Region, prove
-from nnjit.ir.types import Array
+from nnjit.ir.graph.model import Model
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.types import Array
+from nnjit.tools.ranges import Findings, Output, Region, prove
 from nnjit.weights.tensor_files import read_tensors
 
 _LISTED = 16

@@ -8,8 +8,8 @@ from pathlib import Path
 from nnjit.cli.arguments import add_options
 from nnjit.cli.output import counted, warn, working, wrote
 from nnjit.errors import Code, error
-from nnjit.parse.importer import import_onnx
 from nnjit.parse.options import ParseOptions
+from nnjit.tools.importer import import_onnx
 
 
 def configure(parser: ArgumentParser) -> None:

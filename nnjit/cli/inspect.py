@@ -23,9 +23,9 @@ from nnjit.cli.output import (
     working,
     wrote,
 )
-from nnjit.ir.cost import multiply_accumulates
-from nnjit.ir.model import Model, Tensor
-from nnjit.ir.program import Program
+from nnjit.ir.graph.cost import multiply_accumulates
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.kernel.program import Program
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -12,8 +12,8 @@ from nnjit import compiler, parse
 from nnjit.cli.arguments import options_of
 from nnjit.cli.output import warn
 from nnjit.in_process import declared_inputs
-from nnjit.ir.model import Model, Tensor, is_symbolic
-from nnjit.ir.types import BOOL, I8, INTEGERS, U8, Array, TensorType
+from nnjit.ir.graph.model import Model, Tensor, is_symbolic
+from nnjit.ir.graph.types import BOOL, I8, INTEGERS, U8, Array, TensorType
 from nnjit.options import Options
 from nnjit.weights.tensor_files import read_tensors
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nnjit.ir.model import Model
-from nnjit.ir.program import Program
+from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.program import Program
 
 
 def layers_of_calls(model: Model, program: Program) -> list[list[str]]:

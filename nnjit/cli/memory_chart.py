@@ -10,9 +10,9 @@ from itertools import groupby
 
 from nnjit.cli.kernel_names import briefly, layers_of_calls
 from nnjit.cli.output import amount, shortened, shown
-from nnjit.ir.expression import Space
-from nnjit.ir.model import Model
-from nnjit.ir.program import Program
+from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.expression import Space
+from nnjit.ir.kernel.program import Program
 
 _WIDTH = 960
 _LEFT, _RIGHT, _TOP, _BOTTOM = 84, 936, 92, 470

@@ -11,7 +11,7 @@ from rich.text import Text
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors
 from nnjit.cli.output import PLACEHOLDER_NOTE, err, out, print_table, shown, table, working, wrote
-from nnjit.ir.types import Array, TensorType
+from nnjit.ir.graph.types import Array, TensorType
 from nnjit.weights.tensor_files import write_tensors
 
 _TOP = 5

@@ -14,9 +14,9 @@ from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors, distance
 from nnjit.cli.output import out, shown, working
 from nnjit.errors import Code, error
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.types import I8, U8, Array, DType, number_facts
-from nnjit.weights.stored import is_float
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.types import I8, U8, Array, DType, number_facts
+from nnjit.weights.formats.stored import is_float
 from nnjit.weights.tensor_files import read_tensors
 
 _TOLERANCE = 1e-5

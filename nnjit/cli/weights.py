@@ -12,13 +12,13 @@ from rich.text import Text
 from nnjit import files, parse
 from nnjit.cli.arguments import add_model, options_of
 from nnjit.cli.output import amount, counted, out, print_table, shown, table, warn, working, wrote
-from nnjit.ir.graph import Constant
-from nnjit.ir.model import Model
+from nnjit.ir.graph.model import Model
+from nnjit.ir.graph.nodes import Constant
 from nnjit.parse.options import parse_options
 from nnjit.weights import archives
-from nnjit.weights.blocks import Blocks
+from nnjit.weights.formats.blocks import Blocks
+from nnjit.weights.formats.stored import Untyped
 from nnjit.weights.sources import open_weights
-from nnjit.weights.stored import Untyped
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -6,8 +6,8 @@ from nnjit import limits
 from nnjit.emit.link import require_linker
 from nnjit.emit.paths import Kind
 from nnjit.errors import Code, Diagnostic, error
-from nnjit.ir.model import Model
-from nnjit.ir.program import Placement, Program
+from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.program import Placement, Program
 from nnjit.targets import Host, Target, runs_on
 
 _LARGE = 256 * 2**20

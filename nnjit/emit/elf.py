@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit.errors import Code, error
-from nnjit.ir.types import Array, DType
+from nnjit.ir.graph.types import Array, DType
 
 _PROGBITS, _SYMTAB, _STRTAB = 1, 2, 3
 _WRITE, _ALLOC = 1, 2

@@ -8,9 +8,9 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from nnjit.errors import Code, error
-from nnjit.ir.linkage import ARCHIVE_ALIGN, FAILURES
-from nnjit.ir.model import Model, Tensor
-from nnjit.ir.program import Program
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, FAILURES
+from nnjit.ir.kernel.program import Program
 
 _WIDTH = 96
 _C_TYPES = {"float32": "float", "float64": "double", "bool": "uint8_t, 0 or 1"}

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from nnjit.errors import Code, NnjitError, error
-from nnjit.ir.linkage import VECTORS_SECTION, ImageSymbol
-from nnjit.ir.program import Program
+from nnjit.ir.kernel.linkage import VECTORS_SECTION, ImageSymbol
+from nnjit.ir.kernel.program import Program
 from nnjit.targets.boards import board_for
 
 

@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import BinaryIO
 
 from nnjit.emit.objects import ObjectFile
-from nnjit.ir.program import Program
+from nnjit.ir.kernel.program import Program
 
 _MAGIC = b"!<arch>\n"
 _HEADER_BYTES = 60

@@ -13,8 +13,8 @@ from nnjit.emit.elf import empty_like
 from nnjit.emit.helpers import helper_flags
 from nnjit.emit.objects import ObjectFile
 from nnjit.errors import Code, NnjitError, error
-from nnjit.ir.linkage import start_symbol
-from nnjit.ir.program import Program
+from nnjit.ir.kernel.linkage import start_symbol
+from nnjit.ir.kernel.program import Program
 from nnjit.targets import Target
 
 _LOADERS = {

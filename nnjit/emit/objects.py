@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 from nnjit.emit.elf import Elf, header_room
 from nnjit.errors import Code, error
-from nnjit.ir.linkage import BLOCK_MARKER, block_symbol
-from nnjit.ir.program import Program
+from nnjit.ir.kernel.linkage import BLOCK_MARKER, block_symbol
+from nnjit.ir.kernel.program import Program
 
 _PIECE_BYTES = 2**20
 

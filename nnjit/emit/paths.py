@@ -11,7 +11,7 @@ from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Diagnostic, did_you_mean, error
-from nnjit.ir.program import Program
+from nnjit.ir.kernel.program import Program
 from nnjit.options import Options, PathLike
 from nnjit.targets import Target
 

@@ -12,7 +12,7 @@ from nnjit import files
 from nnjit.emit import link, objects
 from nnjit.emit.library import write_library
 from nnjit.emit.paths import Paths
-from nnjit.ir.program import Placement, Program
+from nnjit.ir.kernel.program import Placement, Program
 
 
 @dataclass(frozen=True)

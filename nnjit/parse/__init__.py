@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from nnjit.errors import Code, Place, error
-from nnjit.ir.model import Model, Tensor
+from nnjit.ir.graph.model import Model, Tensor
 from nnjit.parse.options import ParseOptions
 
 # Imported on demand, so that a job loads only its own format's libraries.

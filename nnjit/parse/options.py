@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nnjit.ir.types import Shape
+from nnjit.ir.graph.types import Shape
 from nnjit.options import Options
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from nnjit.errors import Code, Errors, did_you_mean, error
-from nnjit.ir.model import ANY_SHAPE, Tensor, shown
-from nnjit.ir.types import INTEGERS, Array
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
+from nnjit.ir.graph.types import INTEGERS, Array
 
 
 def checked_inputs(

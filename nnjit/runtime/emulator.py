@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from nnjit.errors import Code, error
-from nnjit.ir.program import Program
-from nnjit.ir.types import Array
+from nnjit.ir.graph.types import Array
+from nnjit.ir.kernel.program import Program
 from nnjit.runtime import trace
 from nnjit.targets import Target
 from nnjit.targets.boards import board_for

@@ -12,9 +12,10 @@ import numpy as np
 
 from nnjit import pages
 from nnjit.errors import Code, error
-from nnjit.ir.program import Placement, Program, Status
-from nnjit.ir.types import Array
-from nnjit.llvm import hosted, machine
+from nnjit.ir.graph.types import Array
+from nnjit.ir.kernel.program import Placement, Program, Status
+from nnjit.llvm import machine
+from nnjit.llvm.program import hosted
 
 
 class _Code:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from nnjit.ir.linkage import MARK_STEM
+from nnjit.ir.kernel.linkage import MARK_STEM
 
 FLAGS = ("-d", "in_asm,exec,nochain")
 _MARK = re.compile(rf"\.{MARK_STEM}(\d+)\.\d+$".encode())

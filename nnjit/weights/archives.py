@@ -9,14 +9,21 @@ from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Errors, NnjitError, Place, error
-from nnjit.ir.linkage import ARCHIVE_ALIGN
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import TensorType, rounded_up
-from nnjit.weights import hnw, irpa
-from nnjit.weights.blocks import Blocks
-from nnjit.weights.entries import DTYPE_NAMES, Entry, by_name, check_digest, digest, index_entries
-from nnjit.weights.hnw import Provenance as Provenance
-from nnjit.weights.stored import ARCHIVE_SUFFIXES, Bytes, Index, as_bytes
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import TensorType, rounded_up
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.weights.formats import hnw, irpa
+from nnjit.weights.formats.blocks import Blocks
+from nnjit.weights.formats.entries import (
+    DTYPE_NAMES,
+    Entry,
+    by_name,
+    check_digest,
+    digest,
+    index_entries,
+)
+from nnjit.weights.formats.hnw import Provenance as Provenance
+from nnjit.weights.formats.stored import ARCHIVE_SUFFIXES, Bytes, Index, as_bytes
 
 _UNKNOWN = Provenance()
 _NO_DIGEST = bytes(32)

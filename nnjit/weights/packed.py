@@ -11,15 +11,16 @@ import numpy as np
 
 from nnjit import files
 from nnjit.errors import Code, NnjitError, Place, error
-from nnjit.ir.expression import Buffer
-from nnjit.ir.linkage import ARCHIVE_ALIGN, Archived, ArchiveTable
-from nnjit.ir.payload import Lazy
-from nnjit.ir.program import Placement, Program
-from nnjit.ir.types import Array
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import Array
+from nnjit.ir.kernel.expression import Buffer
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, Archived, ArchiveTable
+from nnjit.ir.kernel.program import Placement, Program
 from nnjit.options import PathLike
-from nnjit.weights import archives, hnw, irpa, storage
-from nnjit.weights.entries import Entry
-from nnjit.weights.stored import as_array
+from nnjit.weights import archives, storage
+from nnjit.weights.formats import hnw, irpa
+from nnjit.weights.formats.entries import Entry
+from nnjit.weights.formats.stored import as_array
 
 _HINT = "an archive fits only the model, target and options that it was compiled with"
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from nnjit.errors import Code, Place, error
-from nnjit.ir import calibrate
-from nnjit.ir.model import Model, Tensor
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32, INTEGERS, Array
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32, INTEGERS, Array
+from nnjit.ir.quantise import calibrate
 from nnjit.options import PathLike
 from nnjit.weights import tensor_files
 

@@ -10,18 +10,18 @@ from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Diagnostic, Errors, NnjitError, Place, did_you_mean, error
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import Array, TensorType
-from nnjit.weights import numpy_files
-from nnjit.weights.stored import ARCHIVE_SUFFIXES, Index, Untyped, is_float, rounded
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import Array, TensorType
+from nnjit.weights.formats import numpy_files
+from nnjit.weights.formats.stored import ARCHIVE_SUFFIXES, Index, Untyped, is_float, rounded
 
 # Imported on demand, so that a job loads only its own format's libraries.
 _READERS = {
-    ".npy": ("numpy_files", "index_npy"),
-    ".npz": ("numpy_files", "index_npz"),
-    ".onnx": ("onnx_tensors", "index_initializers"),
-    ".safetensors": ("safetensors_file", "index_safetensors"),
-    ".gguf": ("gguf_file", "index_gguf"),
+    ".npy": ("formats.numpy_files", "index_npy"),
+    ".npz": ("formats.numpy_files", "index_npz"),
+    ".onnx": ("formats.onnx_tensors", "index_initializers"),
+    ".safetensors": ("formats.safetensors_file", "index_safetensors"),
+    ".gguf": ("formats.gguf_file", "index_gguf"),
     **dict.fromkeys(ARCHIVE_SUFFIXES, ("archives", "index_archive")),
 }
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from nnjit.ir.expression import Access, Buffer
-from nnjit.ir.index import ZERO
-from nnjit.ir.payload import Lazy
-from nnjit.ir.program import Program, Statement, While
-from nnjit.ir.steps import Product, leaves, rebuilt
-from nnjit.weights.stored import as_bytes
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.kernel.expression import Access, Buffer
+from nnjit.ir.kernel.index import ZERO
+from nnjit.ir.kernel.program import Program, Statement, While
+from nnjit.ir.kernel.steps import Product, leaves, rebuilt
+from nnjit.weights.formats.stored import as_bytes
 
 
 def fold_splats(program: Program, mode: str) -> Program:

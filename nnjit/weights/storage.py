@@ -10,11 +10,11 @@ import numpy as np
 
 from nnjit import limits, pages
 from nnjit.errors import Code, error
-from nnjit.ir.expression import Buffer
-from nnjit.ir.linkage import ARCHIVE_ALIGN
-from nnjit.ir.program import Placement, Program
-from nnjit.ir.types import Array, rounded_up
-from nnjit.weights.stored import as_bytes
+from nnjit.ir.graph.types import Array, rounded_up
+from nnjit.ir.kernel.expression import Buffer
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.ir.kernel.program import Placement, Program
+from nnjit.weights.formats.stored import as_bytes
 
 # Leaves an artifact room for its workspace.
 _MOST_ZEROS = limits.STATIC.most * 3 // 4

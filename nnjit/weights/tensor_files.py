@@ -14,11 +14,11 @@ import numpy as np
 
 from nnjit import files
 from nnjit.errors import Code, Errors, Place, did_you_mean, error
-from nnjit.ir.model import ANY_SHAPE, Tensor, shown
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import INTEGERS, Array, Shape
-from nnjit.weights import numpy_files
-from nnjit.weights.stored import is_float, rounded
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import INTEGERS, Array, Shape
+from nnjit.weights.formats import numpy_files
+from nnjit.weights.formats.stored import is_float, rounded
 
 
 def load(path: Path) -> dict[str, Lazy]:
@@ -27,7 +27,9 @@ def load(path: Path) -> dict[str, Lazy]:
     if start.startswith(b"PK") or path.suffix.lower() == ".npz":
         return {name: open() for name, open in numpy_files.index_npz(path, Code.INPUT).items()}
     if start != numpy_files.MAGIC and path.suffix.lower() == ".pb":
-        name, tensor = importlib.import_module("nnjit.weights.onnx_tensors").open_tensor(path)
+        name, tensor = importlib.import_module("nnjit.weights.formats.onnx_tensors").open_tensor(
+            path
+        )
         return {name: tensor}
     return {"": numpy_files.open_npy(path, Code.INPUT)}
 

@@ -7,10 +7,10 @@ import onnx
 from google.protobuf.message import DecodeError, Message
 
 from nnjit import parse
-from nnjit.ir.check import check
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph.check import check
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.primitives import Branch, Conv, Loop, Pool
 from nnjit.ir.passes import simplify
-from nnjit.ir.primitives import Branch, Conv, Loop, Pool
 from nnjit.parse.onnx.registry import OPERATORS
 from nnjit.parse.options import ParseOptions
 from tests.fuzz.harness import EDGES

@@ -11,21 +11,21 @@ import onnx
 
 from nnjit import parse
 from nnjit.errors import Errors, NnjitError
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.model import Tensor
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.model import Tensor
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32
 from nnjit.ir.passes import simplify
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32
-from nnjit.parse.importer import import_onnx
 from nnjit.parse.options import ParseOptions
+from nnjit.tools.importer import import_onnx
 from nnjit.weights import tensor_files
 from nnjit.weights.archives import verify_archive, write_archive
 from nnjit.weights.sources import open_weights
 from tests.fuzz import onnx_models, tflite_models
 from tests.fuzz.harness import Target, mutate_bytes, mutate_tokens
-from tests.parse.importer import test_importer
 from tests.parse.nnl import test_layers
 from tests.parse.nnl.sources import chain, source
+from tests.tools.importer import test_importer
 from tests.weights import samples
 from tests.weights.samples import TENSORS, WRITERS
 

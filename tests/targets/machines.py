@@ -6,9 +6,9 @@ import numpy as np
 
 from nnjit import compiler, parse
 from nnjit.emit.helpers import find_helpers
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.primitives import Gather, Sort
-from nnjit.ir.scalar import FUNCTIONS
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.primitives import Gather, Sort
+from nnjit.ir.graph.scalar import FUNCTIONS
 from nnjit.llvm import machine
 from nnjit.options import Options
 from nnjit.runtime.emulator import emulator_name

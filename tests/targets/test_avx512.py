@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.int8 import BASELINES
-from nnjit.ir import functions as f
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.primitives import Conv, Window
-from nnjit.ir.types import F32, F64, I8, I64, U8
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.primitives import Conv, Window
+from nnjit.ir.graph.types import F32, F64, I8, I64, U8
 from tests.artifacts import output_of
 from tests.graphs import Sketch, assert_close
 from tests.parse.tflite import litert

@@ -139,10 +139,10 @@ def test_every_cortex_m_has_a_board():
 
 
 _EVERY_TARGET = """
-from nnjit.ir.types import F32
+from nnjit.ir.graph.types import F32
 from nnjit.llvm import machine
-from nnjit.llvm.function import Function
-from nnjit.llvm.module import Module
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module
 from nnjit.targets import choose_target, cpus, triples
 
 host = machine.host()

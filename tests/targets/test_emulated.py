@@ -11,9 +11,9 @@ import nnjit
 from nnjit import compiler
 from nnjit.cli import main
 from nnjit.errors import NnjitError
-from nnjit.ir import functions as f
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import F32, F64, I64
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import F32, F64, I64
 from nnjit.options import Options
 from nnjit.parse.nnl.layers import LAYERS
 from tests import needs

@@ -7,8 +7,8 @@ import pytest
 
 from nnjit import compiler
 from nnjit.emit.paths import KINDS, Paths
-from nnjit.ir import functions as f
-from nnjit.ir.primitives import Window
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.primitives import Window
 from nnjit.options import Options
 from tests.graphs import Sketch, kinds
 from tests.targets import machines

@@ -9,8 +9,8 @@ import numpy as np
 import onnx
 import safetensors.numpy
 
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import TensorType
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import TensorType
 from nnjit.weights.archives import write_archive
 from nnjit.weights.sources import open_weights
 

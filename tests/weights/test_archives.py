@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from nnjit.errors import Code, NnjitError, error
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32, I32, TensorType
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32, I32, TensorType
 from nnjit.weights.archives import Provenance, lay_out, list_archive, verify_archive, write_archive
-from nnjit.weights.entries import ELEMENTS, dtype_of
+from nnjit.weights.formats.entries import ELEMENTS, dtype_of
 from nnjit.weights.sources import open_weights
 from tests.weights import samples
 from tests.weights.samples import TENSORS, lazy, read, resealed, types

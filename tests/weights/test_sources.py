@@ -13,7 +13,7 @@ import safetensors.numpy
 import nnjit
 from nnjit import limits
 from nnjit.errors import NnjitError
-from nnjit.ir.types import F32, F64, TensorType
+from nnjit.ir.graph.types import F32, F64, TensorType
 from nnjit.weights.sources import open_weights
 from tests import needs
 from tests.artifacts import write_mlp
@@ -166,8 +166,9 @@ READ_THROUGH = """
 import re, sys
 from pathlib import Path
 import numpy as np
-from nnjit.ir.types import F32, TensorType
-from nnjit.weights import archives, onnx_tensors
+from nnjit.ir.graph.types import F32, TensorType
+from nnjit.weights import archives
+from nnjit.weights.formats import onnx_tensors
 from nnjit.weights.sources import open_weights
 
 def peak():

@@ -7,7 +7,7 @@ import pytest
 import nnjit
 from nnjit import compiler, parse
 from nnjit.emit.paths import KINDS, Paths
-from nnjit.ir.payload import Lazy
+from nnjit.ir.graph.payload import Lazy
 from nnjit.options import Options
 from nnjit.weights import archives, storage
 from tests.artifacts import NNJIT, Library, onnx_model, output_of, write_mlp

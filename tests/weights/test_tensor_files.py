@@ -6,9 +6,9 @@ import pytest
 from onnx import numpy_helper
 
 from nnjit.errors import NnjitError
-from nnjit.ir.model import Tensor
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32, I8, I32
+from nnjit.ir.graph.model import Tensor
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32, I8, I32
 from nnjit.weights.tensor_files import fit, read_tensors, write_tensors
 
 A, B = np.float32([[1, 2, 3]]), np.int32([4, 5])

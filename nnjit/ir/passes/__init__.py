@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from nnjit.ir.graph import Graph
+from nnjit.ir.graph.nodes import Graph
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.rewrite import Pass, rewrite
 from nnjit.ir.passes import algebra, index_maps, recognise, transposes
 from nnjit.ir.passes.constants import fold_constants
 from nnjit.ir.passes.siblings import merge_siblings
-from nnjit.ir.payload import Payload
-from nnjit.ir.rewrite import Pass, rewrite
 
 
 def remove_trivial(graph: Graph, payload: Payload) -> Graph:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Apply, Conv, MatMul, Pad, Pool
-from nnjit.ir.rewrite import is_shared
-from nnjit.ir.types import FLOATS
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Apply, Conv, MatMul, Pad, Pool
+from nnjit.ir.graph.rewrite import is_shared
+from nnjit.ir.graph.types import FLOATS
 
 _IDENTITIES = {"multiply": 1, "divide": 1, "subtract": 0}
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import hashlib
 from functools import partial
 
-from nnjit.ir.builder import Value
-from nnjit.ir.evaluate import constant_value
-from nnjit.ir.graph import Constant, Graph, Node, ancestry
-from nnjit.ir.payload import Lazy, Payload
-from nnjit.ir.primitives import Branch, Broadcast, Loop, Result
-from nnjit.ir.rewrite import rewrite
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.evaluate import constant_value
+from nnjit.ir.graph.nodes import Constant, Graph, Node, ancestry
+from nnjit.ir.graph.payload import Lazy, Payload
+from nnjit.ir.graph.primitives import Branch, Broadcast, Loop, Result
+from nnjit.ir.graph.rewrite import rewrite
 
 
 def fold_constants(graph: Graph, payload: Payload) -> Graph:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat
-from nnjit.ir.primitives import (
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import concat
+from nnjit.ir.graph.primitives import (
     Branch,
     Broadcast,
     Concat,
@@ -20,7 +20,7 @@ from nnjit.ir.primitives import (
     Slice,
     Transpose,
 )
-from nnjit.ir.scalar import identity
+from nnjit.ir.graph.scalar import identity
 
 
 def drop_empty(value: Value) -> Value | None:

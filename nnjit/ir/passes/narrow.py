@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import minimum, where
-from nnjit.ir.primitives import Cast
-from nnjit.ir.types import (
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import minimum, where
+from nnjit.ir.graph.primitives import Cast
+from nnjit.ir.graph.types import (
     ARITHMETIC,
     F32,
     F64,

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import log_sum_exp, normalise, sigmoid, softmax, tanh_gate
-from nnjit.ir.primitives import Apply, Broadcast, Reduce
-from nnjit.ir.types import FLOATS
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import log_sum_exp, normalise, sigmoid, softmax, tanh_gate
+from nnjit.ir.graph.primitives import Apply, Broadcast, Reduce
+from nnjit.ir.graph.types import FLOATS
 
 Axes = tuple[int, ...]
 

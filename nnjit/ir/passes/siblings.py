@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.functions import concat
-from nnjit.ir.graph import Graph, Input, Node
-from nnjit.ir.payload import Payload
-from nnjit.ir.primitives import Apply, MatMul, Reshape, Transpose
-from nnjit.ir.types import FLOATS
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.functions import concat
+from nnjit.ir.graph.nodes import Graph, Input, Node
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.primitives import Apply, MatMul, Reshape, Transpose
+from nnjit.ir.graph.types import FLOATS
 
 # The merged weights are one tensor, which must be in memory whole as it is packed.
 _MOST_BYTES = 32 << 20

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from nnjit.ir.builder import Value
-from nnjit.ir.graph import Op
-from nnjit.ir.primitives import (
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.nodes import Op
+from nnjit.ir.graph.primitives import (
     Concat,
     Elementwise,
     Normalise,

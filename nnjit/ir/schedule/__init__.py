@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from nnjit.ir.expression import Buffer, Space
-from nnjit.ir.model import Model
-from nnjit.ir.program import Program, Statement, While, calls_in
-from nnjit.ir.schedule.batches import count_parts, one_part
-from nnjit.ir.schedule.blocks import block_for_cache
+from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.expression import Buffer, Space
+from nnjit.ir.kernel.program import Program, Statement, While, calls_in
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.loops import settle
+from nnjit.ir.schedule.loops.caches import block_for_cache
+from nnjit.ir.schedule.loops.threads import share
 from nnjit.ir.schedule.lower import lower
-from nnjit.ir.schedule.memory import plan_memory
-from nnjit.ir.schedule.order import order_for_memory
+from nnjit.ir.schedule.lower.tensors import Constants
+from nnjit.ir.schedule.memory.order import order_for_memory
+from nnjit.ir.schedule.memory.plan import plan_memory
 from nnjit.ir.schedule.prepare import prepare
-from nnjit.ir.schedule.tensors import Constants, View
-from nnjit.ir.schedule.threads import share
+from nnjit.ir.schedule.prepare.batches import count_parts, one_part
+from nnjit.ir.schedule.views import View
 
 __all__ = ["Goals", "schedule"]
 

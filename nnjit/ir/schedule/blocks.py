@@ -7,15 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from nnjit.ir.expression import Access, Buffer, Space
-from nnjit.ir.index import ZERO, Axis, Index
-from nnjit.ir.program import Call
-from nnjit.ir.steps import Leaf, Product, Repeat, Step, accesses, narrowed, points, rebuilt
-from nnjit.ir.types import rounded_up
-from nnjit.targets import Target
-
-# Each block of rows reads all the weights again, from wherever they are.
-_LEAST_ROWS = 192
+from nnjit.ir.graph.types import rounded_up
+from nnjit.ir.kernel.expression import Access, Buffer, Space
+from nnjit.ir.kernel.index import ZERO, Axis, Index
+from nnjit.ir.kernel.program import Call
+from nnjit.ir.kernel.steps import Leaf, Repeat, Step, accesses, narrowed, rebuilt
 
 
 def blocks(size: int, block: int) -> Iterator[tuple[Axis, Index, Axis]]:
@@ -44,30 +40,6 @@ def split(step: Leaf, axis: Axis, block: int) -> list[Repeat]:
     return [
         Repeat((count,), (narrowed(step, axis, within, start),))
         for count, start, within in blocks(axis.size, block)
-    ]
-
-
-def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
-    """Each panel passes over all the rows, so those must stay in the cache."""
-    if not isinstance(step, Product) or step.slides or target.is_microcontroller:
-        return [step]
-    left, height = step.left.access.buffer.type, step.tile.height
-    depth = points(step.depth)
-    row_bytes = left.dtype.itemsize * min(depth, math.ceil(left.size / step.rows.size))
-    weight_bytes = depth * step.columns.size * step.right[0].dtype.itemsize
-    cache = target.level_2_bytes
-    if weight_bytes <= cache // 4:
-        # The weights stay too, and short blocks write their results in order.
-        budget = target.level_1_bytes // 2
-        row_bytes = max(row_bytes, step.columns.size * step.total.dtype.itemsize // 4)
-    else:
-        budget = max(cache // 2, _LEAST_ROWS * row_bytes)
-    if step.rows.size * row_bytes < 1.5 * budget or step.columns.size <= step.tile.width:
-        return [step]
-    block = even_block(step.rows.size, height, math.ceil(budget / row_bytes))
-    return [
-        Repeat((*step.outer, *x.outer), x.steps)
-        for x in split(replace(step, outer=()), step.rows, block)
     ]
 
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from nnjit.ir.linkage import BLOCK_MARKER, ArchiveTable, block_symbol
-from nnjit.ir.program import Placement, Program
+from nnjit.ir.kernel.linkage import BLOCK_MARKER, ArchiveTable, block_symbol
+from nnjit.ir.kernel.program import Placement, Program
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module, bytes_constant
+from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.entry import abi
 from nnjit.llvm.entry.binding import bound_block, export_binding
 from nnjit.llvm.entry.executable import define_executable
 from nnjit.llvm.entry.meter import Measure, Meter
-from nnjit.llvm.function import Function
-from nnjit.llvm.module import Module, bytes_constant
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.run import define_run
+from nnjit.llvm.program.run import define_run
 
 
 def generate(

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 
-from nnjit.ir.expression import Buffer
-from nnjit.ir.program import Program, Status
+from nnjit.ir.kernel.expression import Buffer
+from nnjit.ir.kernel.program import Program, Status
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import cpu, plain
-from nnjit.llvm.function import Function
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 # A longer table of pointers is static, since firmware has little stack.
 _MOST_ON_STACK = 8

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from nnjit.ir.linkage import ARCHIVE_ALIGN, ArchiveTable
-from nnjit.ir.program import Status
-from nnjit.ir.types import BOOL
+from nnjit.ir.graph.types import BOOL
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, ArchiveTable
+from nnjit.ir.kernel.program import Status
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.containers import CONTAINERS, Container, require
 from nnjit.llvm.entry.expected import each_tensor
 from nnjit.llvm.entry.sha256 import has_digest
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import ClassVar, Protocol
 
-from nnjit.ir.linkage import ARCHIVE_ALIGN
-from nnjit.ir.program import Status
-from nnjit.ir.types import U8, U32, U64, DType
+from nnjit.ir.graph.types import U8, U32, U64, DType
+from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.ir.kernel.program import Status
+from nnjit.llvm.builder.function import Variable
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.expected import Expected
 from nnjit.llvm.entry.manifest import Cursor
 from nnjit.llvm.entry.sha256 import DIGEST_BYTES, has_digest
-from nnjit.llvm.function import Variable
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 
 class Container(Protocol):

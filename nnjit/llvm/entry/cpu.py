@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from nnjit.ir.types import I32, U32
+from nnjit.ir.graph.types import I32, U32
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.register import Register
 
 _EAX, _EBX, _ECX, _EDX = range(4)
 _EXTENDED = 0x8000_0000

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from nnjit.errors import Code
-from nnjit.ir.linkage import FAILURES
-from nnjit.ir.program import Program, Status
-from nnjit.ir.types import BOOL
+from nnjit.ir.graph.types import BOOL
+from nnjit.ir.kernel.linkage import FAILURES
+from nnjit.ir.kernel.program import Program, Status
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.binding import Binder
 from nnjit.llvm.entry.system import STDERR, STDOUT, System, system_for
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 _ARCHIVE_FAILURES = [status for status in Status if status >= Status.ARCHIVE_MISSING]
 _RUN_FAILURES = [Status.INDEX_OUT_OF_RANGE, Status.UNSUPPORTED_CPU]

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from itertools import accumulate
 
-from nnjit.ir.linkage import Archived
+from nnjit.ir.kernel.linkage import Archived
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
-from nnjit.llvm.function import Function
-from nnjit.llvm.register import Register
 
 
 @dataclass(frozen=True)

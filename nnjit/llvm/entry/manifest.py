@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from nnjit.ir.types import BOOL, U8
+from nnjit.ir.graph.types import BOOL, U8
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 
 @dataclass(frozen=True)

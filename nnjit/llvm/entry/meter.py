@@ -8,16 +8,16 @@ from __future__ import annotations
 
 from typing import Literal, TypeAlias
 
-from nnjit.ir.linkage import MARK_STEM, ImageSymbol
-from nnjit.ir.program import Call, Program
-from nnjit.ir.types import U64
+from nnjit.ir.graph.types import U64
+from nnjit.ir.kernel.linkage import MARK_STEM, ImageSymbol
+from nnjit.ir.kernel.program import Call, Program
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted, linked, peek, poke, system_register, timer_wraps
 from nnjit.llvm.entry.system import STDOUT
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 Measure: TypeAlias = Literal["whole", "calls"]
 

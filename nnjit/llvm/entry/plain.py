@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 
 from nnjit.errors import Code
-from nnjit.ir.types import BOOL, U8
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
+from nnjit.ir.graph.types import BOOL, U8
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 
 Span: TypeAlias = tuple[Pointer, Register]
 """An address and a length in bytes."""

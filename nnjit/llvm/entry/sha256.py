@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnjit.ir.types import BOOL, U8, U32, U64
+from nnjit.ir.graph.types import BOOL, U8, U32, U64
+from nnjit.llvm.builder.function import Function, Variable
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import cpu, plain
-from nnjit.llvm.function import Function, Variable
-from nnjit.llvm.module import Module
-from nnjit.llvm.pointer import Pointer
-from nnjit.llvm.register import Register
 
 DIGEST_BYTES = 32
 _BLOCK_BYTES = 64

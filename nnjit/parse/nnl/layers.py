@@ -9,9 +9,9 @@ from typing import Annotated
 
 from nnjit import limits
 from nnjit.errors import Code
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Window
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Window
 from nnjit.parse.nnl import windows
 from nnjit.parse.nnl.parameters import (
     Count,

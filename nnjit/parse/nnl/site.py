@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from nnjit import limits
 from nnjit.errors import Code, Diagnostic, NnjitError
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.graph import Origin
-from nnjit.ir.types import DType, Shape, TensorType
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.types import DType, Shape, TensorType
 from nnjit.weights.sources import Weights
 
 

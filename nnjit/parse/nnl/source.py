@@ -9,10 +9,10 @@ from typing import Any
 
 from nnjit import limits
 from nnjit.errors import Code, Diagnostic, Errors, did_you_mean, error
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.graph import Origin
-from nnjit.ir.model import Layer, Model, Settings, Tensor
-from nnjit.ir.types import F32, F64
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.model import Layer, Model, Settings, Tensor
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.types import F32, F64
 from nnjit.parse.nnl.config import PRECISIONS, Config, place_of, read_config
 from nnjit.parse.nnl.flow import Flow, trace
 from nnjit.parse.nnl.layers import JOINS, LAYERS

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Annotated, TypeAlias
 
 from nnjit.errors import Code
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import Shape
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import Shape
 from nnjit.parse.nnl.parameters import Count, Flag, choice, wholes
 from nnjit.parse.nnl.site import Site
 from nnjit.parse.nnl.syntax import Literal

@@ -10,9 +10,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Cast
-from nnjit.ir.types import ARITHMETIC, F32, I8, DType, IllTyped, is_half, is_integral, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Cast
+from nnjit.ir.graph.types import ARITHMETIC, F32, I8, DType, IllTyped, is_half, is_integral, require
 from nnjit.parse.onnx.registry import Floats, Ints, Operator, Site, Unsupported
 from nnjit.parse.onnx.specification import Specification
 from nnjit.parse.onnx.static import known

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from nnjit import limits
 from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean
-from nnjit.ir.model import ANY_SHAPE, Tensor, shown
-from nnjit.ir.types import Shape
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
+from nnjit.ir.graph.types import Shape
 from nnjit.parse.options import ParseOptions
 
 

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.types import DType
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.types import DType
 
 Ints: TypeAlias = Sequence[int]
 Floats: TypeAlias = Sequence[float]

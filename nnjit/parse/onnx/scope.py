@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from onnx import AttributeProto, NodeProto, OperatorSetIdProto
 
-from nnjit.ir.builder import Value
-from nnjit.ir.graph import Origin
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.nodes import Origin
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ from onnx import ModelProto, TensorProto, ValueInfoProto
 
 from nnjit import limits
 from nnjit.errors import Code, Errors, NnjitError, Place, error
-from nnjit.ir.builder import Value
-from nnjit.ir.graph import Constant, Graph, Node, Origin, ancestry
-from nnjit.ir.model import ANY_SHAPE, Layer, Model, Settings, Tensor
-from nnjit.ir.primitives.control import bodies
-from nnjit.ir.types import F32, F64, Array
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.model import ANY_SHAPE, Layer, Model, Settings, Tensor
+from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
+from nnjit.ir.graph.primitives.control import bodies
+from nnjit.ir.graph.types import F32, F64, Array
 from nnjit.parse.onnx import dimensions
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type
 from nnjit.parse.onnx.translate import Step, Translator
 from nnjit.parse.options import ParseOptions
-from nnjit.weights.onnx_file import read_model
+from nnjit.weights.formats.onnx_file import read_model
 from nnjit.weights.sources import open_weights
 
 # The weights of a larger file stay in it, so it must last as long as the model does.

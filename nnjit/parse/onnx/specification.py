@@ -18,7 +18,7 @@ from onnx import (
     shape_inference,
 )
 
-from nnjit.ir.types import F32, F64, DType, IllTyped, TensorType
+from nnjit.ir.graph.types import F32, F64, DType, IllTyped, TensorType
 from nnjit.parse.onnx.registry import Unsupported
 
 OLDEST_OPSET, NEWEST_OPSET = 7, 29

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.graph import Constant, Graph, Input, Node, ancestry
-from nnjit.ir.primitives import Branch, Cast, Conv, Loop, MatMul, Pool
-from nnjit.ir.types import Array, is_half
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, ancestry
+from nnjit.ir.graph.primitives import Branch, Cast, Conv, Loop, MatMul, Pool
+from nnjit.ir.graph.types import Array, is_half
 
 # Evaluating a node costs about as much as this many elements, however small it is.
 _NODE_COST = 2**14

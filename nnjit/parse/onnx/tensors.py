@@ -10,11 +10,11 @@ from onnx import SparseTensorProto, TensorProto
 
 from nnjit import limits
 from nnjit.errors import Code, Place, error
-from nnjit.ir.builder import LITERAL_ELEMENTS, Value
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import BOOL, F16, FLOATS, I64, Array, DType, TensorType, dtype_named
+from nnjit.ir.graph.builder import LITERAL_ELEMENTS, Value
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import BOOL, F16, FLOATS, I64, Array, DType, TensorType, dtype_named
 from nnjit.parse.onnx.static import Specialiser
-from nnjit.weights import onnx_tensors
+from nnjit.weights.formats import onnx_tensors
 from nnjit.weights.sources import Weights
 
 _PRECISIONS = FLOATS | {F16, dtype_named("bfloat16")}

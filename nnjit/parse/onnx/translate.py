@@ -12,9 +12,9 @@ from onnx import AttributeProto, FunctionProto, GraphProto, ModelProto, NodeProt
 
 from nnjit import limits
 from nnjit.errors import Code, Errors, Place, did_you_mean, error
-from nnjit.ir.builder import Value
-from nnjit.ir.graph import Origin
-from nnjit.ir.types import require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.types import require
 from nnjit.parse.onnx import calls, registry, structure
 from nnjit.parse.onnx.operators import REFUSALS, find
 from nnjit.parse.onnx.registry import Site, Unsupported

@@ -15,7 +15,22 @@ from flatbuffers.number_types import Int32Flags
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError, Place, error
-from nnjit.ir.types import BOOL, F16, F32, F64, I8, I16, I32, I64, U8, U16, U32, Array, DType, Shape
+from nnjit.ir.graph.types import (
+    BOOL,
+    F16,
+    F32,
+    F64,
+    I8,
+    I16,
+    I32,
+    I64,
+    U8,
+    U16,
+    U32,
+    Array,
+    DType,
+    Shape,
+)
 
 _VERSION = 3
 _CODE_SLOT = 10

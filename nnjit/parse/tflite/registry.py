@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.evaluate import constant_value
-from nnjit.ir.graph import ancestry
-from nnjit.ir.types import F32, I8, I32, I64, INTEGERS, Array, DType
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.evaluate import constant_value
+from nnjit.ir.graph.nodes import ancestry
+from nnjit.ir.graph.types import F32, I8, I32, I64, INTEGERS, Array, DType
 from nnjit.parse.tflite.file import Entry
 
 Function = TypeVar("Function", bound=Callable[..., Value | Sequence[Value]])

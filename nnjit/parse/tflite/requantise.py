@@ -8,11 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from nnjit.errors import Code
-from nnjit.ir import quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, maximum, minimum, where
-from nnjit.ir.primitives import Rounding
-from nnjit.ir.types import F32, I32, I64, INTEGERS, Array
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import clip, maximum, minimum, where
+from nnjit.ir.graph.primitives import Rounding
+from nnjit.ir.graph.types import F32, I32, I64, INTEGERS, Array
+from nnjit.ir.quantise import integers
 from nnjit.parse.tflite.registry import Declared
 
 # The real bounds of each fused activation, by its number in the schema.
@@ -60,8 +60,8 @@ def rounded_twice(x: Value, scales: Array | float, out: Declared, activation: in
     """The rule of convolutions and elementwise operators."""
     keeps_negatives = bounds(out, activation)[0] < out.zero_point
     rounding = Rounding.TWICE if keeps_negatives else Rounding.TWICE_UP
-    multipliers, shifts = quantised.fixed_point(checked(scales, out))
-    scaled = quantised.rescale(x, multipliers, shifts, rounding, out.zero_point)
+    multipliers, shifts = integers.fixed_point(checked(scales, out))
+    scaled = integers.rescale(x, multipliers, shifts, rounding, out.zero_point)
     return activated(scaled, out, activation)
 
 
@@ -74,20 +74,20 @@ def rounded_once(x: Value, scales: Array, out: Declared, activation: int = 0) ->
     low, high = bounds(out, activation)
     steps = int(max(high - out.zero_point, out.zero_point - low, 1))
     scales = checked(scales, out)
-    shifts = quantised.fixed_point(scales)[1]
+    shifts = integers.fixed_point(scales)[1]
     edges = [_edges(scale, steps) for scale in scales]
     narrow = [_multiplier(x, 31 + int(shift)) for x, shift in zip(edges, shifts, strict=True)]
-    fitting = [x for x in narrow if x and quantised.LEAST_MULTIPLIER <= x < 2**31]
+    fitting = [x for x in narrow if x and integers.LEAST_MULTIPLIER <= x < 2**31]
     if len(fitting) == len(narrow):
-        scaled = quantised.rescale(x, np.array(fitting), shifts, Rounding.ONCE, out.zero_point)
+        scaled = integers.rescale(x, np.array(fitting), shifts, Rounding.ONCE, out.zero_point)
         return activated(scaled, out, activation)
 
     wide = [_multiplier(x, 61 + int(shift)) for x, shift in zip(edges, shifts, strict=True)]
     if None in wide:
         raise out.unsupported("has a scale that fixed point cannot follow exactly")
-    upper, lower = (quantised.table(x, part, I64) for part in np.divmod(np.array(wide), 2**30))
+    upper, lower = (integers.table(x, part, I64) for part in np.divmod(np.array(wide), 2**30))
     x = x.cast(I64)
-    halves = x * upper + (x * lower >> 30) >> quantised.table(x, shifts + 30, I64)
+    halves = x * upper + (x * lower >> 30) >> integers.table(x, shifts + 30, I64)
     return clip((halves + 1 >> 1) + out.zero_point, low, high).cast(out.dtype)
 
 
@@ -109,7 +109,7 @@ def _multiplier(edges: Array, places: int) -> int | None:
         rivals = np.flatnonzero(ratios == ratios.max())
         return sign * max(Fraction(sign * int(odd[at]), 2 * int(sums[at])) for at in rivals)
 
-    least = max(math.floor(extreme(edges, 1) * 2**places) + 1, quantised.LEAST_MULTIPLIER)
+    least = max(math.floor(extreme(edges, 1) * 2**places) + 1, integers.LEAST_MULTIPLIER)
     below = np.minimum(edges - 1, 2**31)
     odd, below = odd[below > 0], below[below > 0]
     return least if not below.size or least < extreme(below, -1) * 2**places else None

@@ -10,17 +10,17 @@ import numpy as np
 
 from nnjit import files, limits
 from nnjit.errors import Code, Errors, Place, did_you_mean, error
-from nnjit.ir.builder import Builder, Value, Values
-from nnjit.ir.graph import Origin
-from nnjit.ir.model import Layer, Model, Quantisation, Settings, Tensor
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import BOOL, I32, I64, U8, Shape, TensorType
+from nnjit.ir.graph.builder import Builder, Value, Values
+from nnjit.ir.graph.model import Layer, Model, Quantisation, Settings, Tensor
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, TensorType
 from nnjit.parse.options import ParseOptions
 from nnjit.parse.tflite.file import Call, File, decode
 from nnjit.parse.tflite.operators import OPERATORS
 from nnjit.parse.tflite.registry import Declared, Operand
+from nnjit.weights.formats.stored import as_array
 from nnjit.weights.sources import Weights, open_weights
-from nnjit.weights.stored import as_array
 
 
 @dataclass(frozen=True, eq=False)

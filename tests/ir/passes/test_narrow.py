@@ -4,12 +4,12 @@ import ml_dtypes
 import numpy as np
 import pytest
 
-from nnjit.ir.builder import Builder
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph.builder import Builder
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.primitives import Cast
+from nnjit.ir.graph.rewrite import rewrite
+from nnjit.ir.graph.types import ARITHMETIC, TensorType, is_integral
 from nnjit.ir.passes.narrow import expand_narrow_casts
-from nnjit.ir.primitives import Cast
-from nnjit.ir.rewrite import rewrite
-from nnjit.ir.types import ARITHMETIC, TensorType, is_integral
 
 NAMES = """bfloat16 float8_e4m3fn float8_e4m3fnuz float8_e5m2 float8_e5m2fnuz float8_e8m0fnu
 float6_e2m3fn float6_e3m2fn float4_e2m1fn int4 uint4 int2 uint2"""

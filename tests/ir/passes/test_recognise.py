@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from nnjit.ir.builder import Builder
-from nnjit.ir.evaluate import Evaluator
-from nnjit.ir.functions import mean, reduce
+from nnjit.ir.graph.builder import Builder
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.functions import mean, reduce
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import F32, TensorType
 from nnjit.ir.passes import recognise_patterns
-from nnjit.ir.payload import Lazy
-from nnjit.ir.types import F32, TensorType
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.standard_normal((3, 5, 5)).astype(F32)

@@ -5,14 +5,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from nnjit.ir import control_flow
-from nnjit.ir import functions as f
-from nnjit.ir.check import check
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph import control_flow
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.check import check
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.primitives import Apply, Window
+from nnjit.ir.graph.types import F32
 from nnjit.ir.passes import PASSES, simplify
-from nnjit.ir.payload import Lazy
-from nnjit.ir.primitives import Apply, Window
-from nnjit.ir.types import F32
 from tests.graphs import Sketch, assert_close
 from tests.random_graphs import STEPS, random_graph
 

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import pytest
 
-from nnjit.ir import functions as f
-from nnjit.ir.primitives import Window
-from nnjit.ir.schedule import batches, blocks, threads, winograd
-from nnjit.ir.types import F32, I8, U8
+from nnjit.ir.graph import functions as f
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import F32, I8, U8
+from nnjit.ir.schedule import blocks
+from nnjit.ir.schedule.loops import threads
+from nnjit.ir.schedule.lower import winograd
+from nnjit.ir.schedule.prepare import batches
 from tests.graphs import TARGETS, Sketch, goals_for, kinds
 
 EXTENTS = [1, 1, 2, 3, 4, 5, 7, 8, 13, 24, 41]

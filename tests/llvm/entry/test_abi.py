@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nnjit
-from nnjit.ir.program import Status
+from nnjit.ir.kernel.program import Status
 from tests import needs
 from tests.artifacts import Library, aligned, onnx_model, output_of, write_mlp
 

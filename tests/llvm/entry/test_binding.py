@@ -12,8 +12,8 @@ import pytest
 
 import nnjit
 from nnjit import compiler, parse
-from nnjit.ir.linkage import FAILURES
-from nnjit.ir.program import Status
+from nnjit.ir.kernel.linkage import FAILURES
+from nnjit.ir.kernel.program import Status
 from nnjit.options import Options
 from tests import needs
 from tests.artifacts import Library, aligned, c_program, output_of, write_mlp

@@ -4,12 +4,12 @@ import hashlib
 import numpy as np
 import pytest
 
-from nnjit.ir.types import BOOL, I32
+from nnjit.ir.graph.types import BOOL, I32
 from nnjit.llvm import machine
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module
 from nnjit.llvm.entry import cpu, plain
 from nnjit.llvm.entry.sha256 import has_digest
-from nnjit.llvm.function import Function
-from nnjit.llvm.module import Module
 from nnjit.targets import choose_target
 
 

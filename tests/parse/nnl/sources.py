@@ -5,7 +5,7 @@ import pytest
 
 from nnjit import parse
 from nnjit.errors import NnjitError
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.parse.options import ParseOptions
 
 

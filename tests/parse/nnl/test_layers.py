@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import nnjit
 from nnjit import parse
-from nnjit.ir.evaluate import Evaluator
+from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.parse.nnl.layers import LAYERS
 from nnjit.parse.options import ParseOptions
 from tests import needs

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nnjit.ir.primitives import Branch, Loop
+from nnjit.ir.graph.primitives import Branch, Loop
 from tests.parse.onnx.models import built, check, normal, parse, refusal
 
 BRANCHES = """(bool flag, float[2, 3] x) => (y) {

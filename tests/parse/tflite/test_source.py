@@ -7,7 +7,7 @@ import pytest
 
 import nnjit
 from nnjit import parse
-from nnjit.ir.primitives import Rescale
+from nnjit.ir.graph.primitives import Rescale
 from nnjit.parse.options import ParseOptions
 from tests.parse.tflite import litert
 from tests.parse.tflite.litert import Spec, constant, one_operator

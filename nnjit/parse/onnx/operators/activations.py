@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from typing import Literal
 
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, iota, maximum, sigmoid, where
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import clip, iota, maximum, sigmoid, where
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.reductions import position_of
 from nnjit.parse.onnx.registry import Site, Unsupported, operator

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import maximum, minimum, where
-from nnjit.ir.types import F64, FLOATS, I64, broadcast_shapes
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import maximum, minimum, where
+from nnjit.ir.graph.types import F64, FLOATS, I64, broadcast_shapes
 from nnjit.parse.onnx.registry import operator
 
 _DIRECT = {

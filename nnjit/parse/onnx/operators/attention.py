@@ -6,9 +6,9 @@ import functools
 import math
 from typing import Literal
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat, iota, pad_axis, reduce, softmax, where
-from nnjit.ir.types import BOOL, broadcast_shapes, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import concat, iota, pad_axis, reduce, softmax, where
+from nnjit.ir.graph.types import BOOL, broadcast_shapes, require
 from nnjit.parse.onnx.operators.normalisation import Stash
 from nnjit.parse.onnx.registry import operator
 

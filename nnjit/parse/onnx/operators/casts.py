@@ -7,9 +7,9 @@ from typing import Literal, TypeAlias
 import ml_dtypes
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, where
-from nnjit.ir.types import ARITHMETIC, F32, F64, U8, U32, DType
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import clip, where
+from nnjit.ir.graph.types import ARITHMETIC, F32, F64, U8, U32, DType
 from nnjit.parse.onnx.registry import Site, operator
 
 Rounding: TypeAlias = Literal["up", "down", "nearest"]

@@ -6,9 +6,9 @@ import math
 
 from onnx import TensorProto
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import arange, iota
-from nnjit.ir.types import FLOATS, I64, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import arange, iota
+from nnjit.ir.graph.types import FLOATS, I64, require
 from nnjit.parse.onnx.registry import Floats, Ints, Site, operator
 from nnjit.parse.onnx.static import known
 

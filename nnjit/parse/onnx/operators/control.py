@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.builder import Value, Values
-from nnjit.ir.control_flow import branch, loop
-from nnjit.ir.functions import concat, take
-from nnjit.ir.types import I64, require
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.control_flow import branch, loop
+from nnjit.ir.graph.functions import concat, take
+from nnjit.ir.graph.types import I64, require
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
 from nnjit.parse.onnx.static import known
 

@@ -6,10 +6,10 @@ import itertools
 import math
 from typing import Unpack
 
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import require, with_size
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import require, with_size
 from nnjit.parse.onnx.operators.shapes import pad
 from nnjit.parse.onnx.operators.windows import (
     Sliding,

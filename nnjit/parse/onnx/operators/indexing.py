@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Literal, TypeAlias
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import arange, iota, take, where
-from nnjit.ir.primitives import Gather, Scatter
-from nnjit.ir.types import BOOL, FLOATS, I64, Shape, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import arange, iota, take, where
+from nnjit.ir.graph.primitives import Gather, Scatter
+from nnjit.ir.graph.types import BOOL, FLOATS, I64, Shape, require
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.operators.arithmetic import modulo
 from nnjit.parse.onnx.registry import operator

@@ -6,11 +6,11 @@ import math
 from typing import Literal
 
 from nnjit import limits
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import mean, normalise, reduce, where
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import require
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import mean, normalise, reduce, where
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import require
 from nnjit.parse.onnx.operators.windows import channels_first, channels_last, per_channel
 from nnjit.parse.onnx.registry import Site, Unsupported, operator
 

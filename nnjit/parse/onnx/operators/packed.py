@@ -9,9 +9,9 @@ import ml_dtypes
 import numpy as np
 from onnx import TensorProto
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat, take, where
-from nnjit.ir.types import F16, F32, I8, I32, U8, U16, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import concat, take, where
+from nnjit.ir.graph.types import F16, F32, I8, I32, U8, U16, require
 from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
 
 _ELEMENTS = 32

@@ -9,11 +9,11 @@ from typing import Literal, Unpack
 import numpy as np
 
 from nnjit import limits
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import arange, where
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import FLOATS, require
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import arange, where
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import FLOATS, require
 from nnjit.parse.onnx.operators.arithmetic import power
 from nnjit.parse.onnx.operators.indexing import scatter_elements
 from nnjit.parse.onnx.operators.windows import Sliding, channels_first, channels_last, windows_of

@@ -6,11 +6,11 @@ import math
 import string
 from collections.abc import Callable
 
-from nnjit.ir.builder import Value, Values
-from nnjit.ir.control_flow import loop
-from nnjit.ir.functions import iota, reduce, take, where
-from nnjit.ir.primitives import Gather
-from nnjit.ir.types import FLOATS, broadcast_shapes, require
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.control_flow import loop
+from nnjit.ir.graph.functions import iota, reduce, take, where
+from nnjit.ir.graph.primitives import Gather
+from nnjit.ir.graph.types import FLOATS, broadcast_shapes, require
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.reductions import position_of
 from nnjit.parse.onnx.registry import operator

@@ -7,11 +7,21 @@ from typing import Unpack
 import ml_dtypes
 from onnx import TensorProto
 
-from nnjit.ir import quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import along, clip, maximum, minimum, reduce, repeat, where
-from nnjit.ir.primitives import Conv, MatMul
-from nnjit.ir.types import ARITHMETIC, F32, F64, I8, U8, DType, is_integral, require, with_size
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import along, clip, maximum, minimum, reduce, repeat, where
+from nnjit.ir.graph.primitives import Conv, MatMul
+from nnjit.ir.graph.types import (
+    ARITHMETIC,
+    F32,
+    F64,
+    I8,
+    U8,
+    DType,
+    is_integral,
+    require,
+    with_size,
+)
+from nnjit.ir.quantise import integers
 from nnjit.parse.onnx.operators.casts import converted
 from nnjit.parse.onnx.operators.convolution import filters_last
 from nnjit.parse.onnx.operators.products import as_matrices
@@ -58,7 +68,7 @@ def _real(x: Value, precision: DType) -> Value:
 
 def _rounded(x: Value, zero_point: Value | None, dtype: DType) -> Value:
     if x.dtype == F32 and dtype in (I8, U8):
-        return quantised.nearest(x, zero_point, dtype)
+        return integers.nearest(x, zero_point, dtype)
     limits, whole = ml_dtypes.iinfo(dtype), x.apply("round_even")
     shifted = whole if zero_point is None else whole + zero_point.cast(x.dtype)
     return clip(shifted, limits.min, limits.max).cast(dtype)
@@ -126,7 +136,7 @@ def _by_row(parameter: Value) -> Value:
 def _product(left: Value, right: Value, left_zero: Value | None, right_zero: Value | None) -> Value:
     if (left_zero := _offset(left_zero)) is not None:
         left_zero = _by_row(left_zero)
-    return quantised.product(MatMul(), left, right, left_zero, _offset(right_zero))
+    return integers.product(MatMul(), left, right, left_zero, _offset(right_zero))
 
 
 @operator("MatMulInteger")
@@ -172,7 +182,7 @@ def _convolved(
         zero = zero.reshape(())
     if (own := _offset(own)) is not None:
         own = _by_filter(own, weights)
-    return quantised.product(conv, x, weights, zero, own, bias)
+    return integers.product(conv, x, weights, zero, own, bias)
 
 
 def _by_filter(parameter: Value, y: Value) -> Value:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, TypeAlias
 
-from nnjit.ir.builder import Value, Values
-from nnjit.ir.functions import clip, concat, iota, relu, sigmoid, where
-from nnjit.ir.types import I64, IllTyped, require
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.functions import clip, concat, iota, relu, sigmoid, where
+from nnjit.ir.graph.types import I64, IllTyped, require
 from nnjit.parse.onnx.operators import activations
 from nnjit.parse.onnx.operators.control import scanned
 from nnjit.parse.onnx.registry import Floats, Unsupported, operator

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import iota, pad_axis, reduce, where, without_axes
-from nnjit.ir.primitives import Gather, Scan, Sort
-from nnjit.ir.scalar import identity
-from nnjit.ir.types import FLOATS, require
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import iota, pad_axis, reduce, where, without_axes
+from nnjit.ir.graph.primitives import Gather, Scan, Sort
+from nnjit.ir.graph.scalar import identity
+from nnjit.ir.graph.types import FLOATS, require
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.registry import Ints, operator
 

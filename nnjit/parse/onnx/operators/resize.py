@@ -12,9 +12,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from nnjit import limits
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import along, arange, clip, maximum, reduce, repeat, take, where
-from nnjit.ir.types import F32, F64, FLOATS, I32, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import along, arange, clip, maximum, reduce, repeat, take, where
+from nnjit.ir.graph.types import F32, F64, FLOATS, I32, require
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.registry import Floats, Ints, operator
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, TypeAlias, Unpack
 
 from nnjit import limits
-from nnjit.ir.builder import Value, Values
-from nnjit.ir.control_flow import loop
-from nnjit.ir.functions import along, arange, clip, maximum, reduce, take, where
-from nnjit.ir.primitives import Gather
-from nnjit.ir.types import I32, I64, require, with_size
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.control_flow import loop
+from nnjit.ir.graph.functions import along, arange, clip, maximum, reduce, take, where
+from nnjit.ir.graph.primitives import Gather
+from nnjit.ir.graph.types import I32, I64, require, with_size
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.control import ENDLESS
 from nnjit.parse.onnx.operators.resize import cubic

@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import iota, where
-from nnjit.ir.types import I32, broadcast_shapes, require
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import iota, where
+from nnjit.ir.graph.types import I32, broadcast_shapes, require
 from nnjit.parse.onnx.registry import Ints, Site, operator
 from nnjit.parse.onnx.static import constant
 

@@ -8,9 +8,9 @@ import numpy as np
 from onnx import TensorProto
 
 from nnjit import limits
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import arange, concat, take, where
-from nnjit.ir.types import F64, I32, Array, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import arange, concat, take, where
+from nnjit.ir.graph.types import F64, I32, Array, require
 from nnjit.parse.onnx.operators.shapes import pad
 from nnjit.parse.onnx.registry import Site, operator
 

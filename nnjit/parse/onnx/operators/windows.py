@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Literal, TypeAlias, TypedDict
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import along
-from nnjit.ir.primitives import Window
-from nnjit.ir.types import Shape, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import along
+from nnjit.ir.graph.primitives import Window
+from nnjit.ir.graph.types import Shape, require
 from nnjit.parse.onnx.registry import Ints
 
 AutoPad: TypeAlias = Literal["NOTSET", "SAME_UPPER", "SAME_LOWER", "VALID"]

@@ -7,24 +7,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnjit.ir import functions, quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import clip, maximum, reduce, where
-from nnjit.ir.quantised import shift_rounding
-from nnjit.ir.types import F32, I8, I16, I32, U8
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import clip, maximum, reduce, where
+from nnjit.ir.graph.types import F32, I8, I16, I32, U8
+from nnjit.ir.quantise import integers
+from nnjit.ir.quantise.integers import shift_rounding
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, operator
 
 
 def _tabulated(x: Operand, function: Callable[[Operand], Value]) -> Value:
     every = x.builder.literal(np.arange(256, dtype=U8).view(I8))
-    return quantised.look_up(x.value, function(replace(x, value=every)))
+    return integers.look_up(x.value, function(replace(x, value=every)))
 
 
 def _curve(out: Declared, x: Operand, function: Callable[[Value], Value]) -> Value:
     def stored(x: Operand) -> Value:
         steps = function(x.centred.cast(F32) * float(x.scale)) * float(1 / out.scale)
-        return quantised.saturate(requantise.round_away(steps) + out.zero_point, I8)
+        return integers.saturate(requantise.round_away(steps) + out.zero_point, I8)
 
     out.expect(x.dtype)
     return function(x.value) if x.dtype == F32 else _tabulated(x, stored)
@@ -112,11 +113,11 @@ def _hard_swish_in_16_bits(out: Declared, x: Operand) -> Value:
 
     def scaled(value: Value, scale: np.float32) -> tuple[Value, int]:
         """The product with the scale's 15-bit multiplier, and the shift that is left to do."""
-        multiplier, shift = map(int, quantised.fixed_point(requantise.checked(float(scale), out)))
+        multiplier, shift = map(int, integers.fixed_point(requantise.checked(float(scale), out)))
         return value * min(multiplier + 2**15 >> 16, 2**15 - 1) + 2**14 >> 15, shift
 
     def widened(value: Value, places: int) -> Value:
-        return quantised.saturate(value << min(places, 16), I16).cast(I32)
+        return integers.saturate(value << min(places, 16), I16).cast(I32)
 
     fine, step = x.centred << 7, x.scale / np.float32(128)
     gate_scale = step / np.float32(3 / 2**15)

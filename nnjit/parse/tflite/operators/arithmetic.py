@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnjit.ir import quantised
-from nnjit.ir.builder import Builder, Value
-from nnjit.ir.functions import maximum, minimum, where
-from nnjit.ir.primitives import Rounding
-from nnjit.ir.types import BOOL, F32, I8, I32, I64
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.functions import maximum, minimum, where
+from nnjit.ir.graph.primitives import Rounding
+from nnjit.ir.graph.types import BOOL, F32, I8, I32, I64
+from nnjit.ir.quantise import integers
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, operator
 
@@ -27,8 +27,8 @@ _NUDGES = sorted(itertools.product(range(-3, 4), repeat=2), key=lambda pair: mat
 
 def _aligned(x: Operand, unit: float, bits: int) -> Value:
     x.expect(I8)
-    multiplier, shift = quantised.fixed_point(requantise.checked(float(x.scale) / unit, x))
-    return quantised.rescale(x.centred << bits, multiplier, shift, Rounding.TWICE)
+    multiplier, shift = integers.fixed_point(requantise.checked(float(x.scale) / unit, x))
+    return integers.rescale(x.centred << bits, multiplier, shift, Rounding.TWICE)
 
 
 def _unit(x: Operand, y: Operand) -> float:

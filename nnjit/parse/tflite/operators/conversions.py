@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from nnjit.ir import quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.types import F16, F32, I8, I16, U8, with_size
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.types import F16, F32, I8, I16, U8, with_size
+from nnjit.ir.quantise import integers
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, operator
 
@@ -17,7 +17,7 @@ def quantise(out: Declared, x: Operand) -> Value:
     if x.dtype != F32:
         return requantise.rounded_twice(x.centred, float(x.scale) / float(out.scale), out)
     steps = requantise.round_away(x.value / float(out.scale))
-    return quantised.saturate(steps + out.zero_point, out.dtype)
+    return integers.saturate(steps + out.zero_point, out.dtype)
 
 
 @operator("DEQUANTIZE", dtypes=(F16, *_STORED))

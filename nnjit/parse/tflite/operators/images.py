@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import pad_axis, repeat, take, where
-from nnjit.ir.types import F32, I32, Array, require
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import pad_axis, repeat, take, where
+from nnjit.ir.graph.types import F32, I32, Array, require
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
 
 # Of a position between pixels, in int8.

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnjit.ir import functions, quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import iota, reduce, where
-from nnjit.ir.primitives import Rounding, Window
-from nnjit.ir.types import F32, I8, I32, I64, U8
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import iota, reduce, where
+from nnjit.ir.graph.primitives import Rounding, Window
+from nnjit.ir.graph.types import F32, I8, I32, I64, U8
+from nnjit.ir.quantise import integers
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.operators.windows import slid
 from nnjit.parse.tflite.registry import Declared, Operand, operator
@@ -20,8 +21,8 @@ from nnjit.parse.tflite.registry import Declared, Operand, operator
 def _average(x: Value, windows: tuple[Window, ...]) -> Value:
     if x.dtype == F32:
         return functions.average_pool(x, windows)
-    total, counts = quantised.window_sums(x, windows), functions.window_counts(x, windows)
-    count, half = quantised.table(x, counts, I32), quantised.table(x, counts // 2, I32)
+    total, counts = integers.window_sums(x, windows), functions.window_counts(x, windows)
+    count, half = integers.table(x, counts, I32), integers.table(x, counts // 2, I32)
     return where(total > 0, total + half, total - half) / count
 
 
@@ -55,11 +56,11 @@ def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: int) 
     """The division goes into the multiplier, which may lose its leading bit to it."""
     out.expect(I8)
     scale = requantise.checked(float(x.scale) / float(out.scale), out)
-    multiplier, shift = map(int, quantised.fixed_point(scale))
+    multiplier, shift = map(int, integers.fixed_point(scale))
     places = max(0, min(divisor.bit_length() - 1, 31 - shift))
     multipliers, shifts = np.array((multiplier << places) // divisor), np.array(shift + places)
     total = reduce(x.centred, "add", axes, keep=keep)
-    scaled = quantised.rescale(total, multipliers, shifts, Rounding.TWICE, out.zero_point)
+    scaled = integers.rescale(total, multipliers, shifts, Rounding.TWICE, out.zero_point)
     return requantise.activated(scaled, out)
 
 

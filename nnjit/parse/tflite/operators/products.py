@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit import limits
-from nnjit.ir import quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import maximum, minimum, pad, reduce, where
-from nnjit.ir.primitives import Conv, MatMul, Window
-from nnjit.ir.types import F32, F64, I8, I32, Array
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import maximum, minimum, pad, reduce, where
+from nnjit.ir.graph.primitives import Conv, MatMul, Window
+from nnjit.ir.graph.types import F32, F64, I8, I32, Array
+from nnjit.ir.quantise import integers
 from nnjit.parse.tflite.operators.images import spread_channels
 from nnjit.parse.tflite.operators.windows import slid
 from nnjit.parse.tflite.registry import Declared, Operand, operator
@@ -49,14 +49,14 @@ class _Layer:
             count = self.weights.shape[-1] // self.copies
             bias = self.bias.value.reshape((count,)).broadcast((self.copies, count)).reshape((-1,))
         if x.dtype == I8:
-            total = quantised.product(self.op, x, self.weights, source.zero, None, bias)
+            total = integers.product(self.op, x, self.weights, source.zero, None, bias)
             scales = float(source.scale) * self.scales.astype(F64) / float(out.scale)
             rounded = rounded_twice if isinstance(self.op, Conv) else rounded_once
             return rounded(total, scales, out, self.activation)
         if self.weights.dtype == I8:
             x, zero, scale = (_asymmetric if is_asymmetric else _symmetric)(x)
-            total = quantised.product(self.op, x, self.weights, zero).cast(F32)
-            total *= scale * quantised.table(x, self.scales, F32)
+            total = integers.product(self.op, x, self.weights, zero).cast(F32)
+            total *= scale * integers.table(x, self.scales, F32)
         else:
             total = x.builder.add(self.op, x, self.weights)
         return activated(total if bias is None else total + bias, out, self.activation)
@@ -66,7 +66,7 @@ def _symmetric(x: Value) -> tuple[Value, Value, Value]:
     """Each item of a batch as int8 over its own range, with the zero point and the scale."""
     largest = reduce(abs(x), "maximum", range(1, x.rank))
     inverse = where(largest.equals(0), 0, 127 / largest)
-    stored = quantised.saturate(round_away(x * inverse), I8, -127)
+    stored = integers.saturate(round_away(x * inverse), I8, -127)
     return stored, stored.like(0), largest / 127
 
 
@@ -76,8 +76,8 @@ def _asymmetric(x: Value) -> tuple[Value, Value, Value]:
     high = maximum(reduce(x, "maximum", axes), 0).cast(F64)
     scale = where(low.equals(high), 1, (high - low) / 255)
     zero = round_away((-128 - low / scale).cast(F32))
-    stored = quantised.saturate(round_away(zero + x * (1 / scale.cast(F32))), I8)
-    return stored, quantised.saturate(zero, I8), scale.cast(F32)
+    stored = integers.saturate(round_away(zero + x * (1 / scale.cast(F32))), I8)
+    return stored, integers.saturate(zero, I8), scale.cast(F32)
 
 
 def _groups(x: Value, weights: Value) -> int:
@@ -195,5 +195,5 @@ def batch_matmul(
     right = y.value.move_axis(-1, -2) if adj_y else y.value
     if x.dtype == F32:
         return left @ right
-    total = quantised.product(MatMul(), left, right, x.zero, y.zero)
+    total = integers.product(MatMul(), left, right, x.zero, y.zero)
     return rounded_twice(total, float(x.scale * y.scale) / float(out.scale), out)

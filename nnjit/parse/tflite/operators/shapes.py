@@ -6,10 +6,10 @@ import itertools
 from collections.abc import Sequence
 
 from nnjit import limits
-from nnjit.ir import functions
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import concat, take, where, without_axes
-from nnjit.ir.types import I32, I64, require
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import concat, take, where, without_axes
+from nnjit.ir.graph.types import I32, I64, require
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
 

@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from nnjit.errors import Code
-from nnjit.ir import functions, quantised
-from nnjit.ir.builder import Value
-from nnjit.ir.functions import minimum, reduce, take
-from nnjit.ir.quantised import multiply_fraction
-from nnjit.ir.types import F32, I8, I32, I64, U8, U32, Array
+from nnjit.ir.graph import functions
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.functions import minimum, reduce, take
+from nnjit.ir.graph.types import F32, I8, I32, I64, U8, U32, Array
+from nnjit.ir.quantise import integers
+from nnjit.ir.quantise.integers import multiply_fraction
 from nnjit.parse.tflite.registry import Declared, Operand, operator
 
 _ONE = 2**31
@@ -63,7 +64,7 @@ def _halved(x: Array, shift: int) -> Array:
 
 def _powers(step: float) -> Array:
     """The exponential of each distance below a row's largest value, up to the first that is 0."""
-    multiplier, right = map(int, quantised.fixed_point(step))
+    multiplier, right = map(int, integers.fixed_point(step))
     reach = (2**_EXPONENT_BITS - 1) * 2 ** (31 - _EXPONENT_BITS) >> -right
     exponents = _times(-np.arange(min(reach, 255) + 1, dtype=I64) << -right, multiplier)
 

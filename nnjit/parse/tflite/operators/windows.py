@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from nnjit import limits
 from nnjit.errors import Code
-from nnjit.ir.builder import Value
-from nnjit.ir.primitives import Window
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.primitives import Window
 
 SAME, VALID = 0, 1
 

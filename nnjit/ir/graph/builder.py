@@ -1,0 +1,329 @@
+"""Builds graphs: `Value` wraps a node with Python's operators, and types are checked at once."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nnjit import limits
+from nnjit.errors import Code, NnjitError, error
+from nnjit.ir.graph.evaluate import Evaluator, constant_value
+from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, Op, Origin
+from nnjit.ir.graph.payload import Lazy, Payload
+from nnjit.ir.graph.primitives import (
+    Apply,
+    Bitcast,
+    Branch,
+    Broadcast,
+    Cast,
+    Loop,
+    MatMul,
+    Reshape,
+    Result,
+    Slice,
+    Transpose,
+)
+from nnjit.ir.graph.types import BOOL, INTEGERS, Array, DType, IllTyped, Shape, TensorType
+
+# Arithmetic on literals up to this many elements is done as the graph is built, so that shapes
+# computed by the source model are known to the operators that follow.
+LITERAL_ELEMENTS = 64
+# An entry of a table is worked out, converted and hashed: as much as this many steps of arithmetic.
+_ENTRY_STEPS = 32
+
+
+class Builder:
+    """Adds nodes, sharing equal ones. Nodes that no output needs never enter a graph.
+
+    With no payload it starts a model, whose nodes are limited. A pass, which has one, may add more.
+    """
+
+    def __init__(self, payload: Payload | None = None) -> None:
+        self.payload: Payload = {} if payload is None else payload
+        self.origin = Origin("model", "Model")
+        self._nodes: dict[tuple[Op, tuple[Node, ...]], Node] = {}
+        # Deep models repeat their layers, and a type rule is slower than a look-up.
+        self._infer: Callable[..., TensorType] = functools.cache(lambda op, *x: op.infer(*x))
+        self._is_limited = payload is None
+        self._added = self._steps = 0
+
+    def spend(self, steps: int) -> None:
+        """Counts arithmetic that is about to be done at compile time."""
+        self._steps += steps
+        limits.STEPS.check(self._steps, "the model", self.origin.place)
+
+    def spend_on_table(self, entries: int, subject: str) -> None:
+        limits.TABLE.check(entries, subject, self.origin.place)
+        self.spend(_ENTRY_STEPS * entries)
+
+    @contextmanager
+    def at(self, origin: Origin) -> Iterator[None]:
+        """Nodes and errors made inside belong to `origin`."""
+        outer, self.origin = self.origin, origin
+        try:
+            yield
+        except IllTyped as failure:
+            raise self.error(Code.SHAPE, str(failure)) from None
+        finally:
+            self.origin = outer
+
+    @contextmanager
+    def recording(self, *, shares: bool) -> Iterator[list[Node]]:
+        """On exit the list has the nodes made inside, in order. Later ones share them, or not."""
+        made: list[Node] = []
+        before = len(self._nodes)
+        yield made
+        entries = [self._nodes.popitem() for _ in range(len(self._nodes) - before)][::-1]
+        made += [node for _, node in entries]
+        if shares:
+            self._nodes.update(entries)
+
+    def error(self, code: Code, message: str, hint: str = "") -> NnjitError:
+        origin = self.origin
+        return error(code, f"{origin.kind} `{origin.name}`: {message}", origin.place, hint)
+
+    def add(self, op: Op, *operands: Value) -> Value:
+        if self._is_limited:
+            self._added += 1
+            limits.NODES.check(self._added, "the model, once expanded,", self.origin.place)
+        nodes = tuple([operand.node for operand in operands])
+        if (node := self._nodes.get((op, nodes))) is None:
+            try:
+                node = Node(op, nodes, self._infer(op, *[x.type for x in nodes]), self.origin)
+            except IllTyped as failure:
+                raise self.error(Code.SHAPE, str(failure)) from None
+            node = self._nodes[op, nodes] = self._folded(node)
+        return Value(self, node)
+
+    def _folded(self, node: Node) -> Node:
+        if not node.is_constant or not node.operands or node.type.size > LITERAL_ELEMENTS:
+            return node
+        arrays = [Value(self, operand).literal for operand in node.operands]
+        if isinstance(node.op, Loop | Branch) or any(array is None for array in arrays):
+            return node
+        return self.literal(Evaluator(self.payload).compute(node, arrays)).node
+
+    def input(self, name: str, type: TensorType) -> Value:
+        return Value(self, Node(Input(name, type), (), type, self.origin))
+
+    def constant(self, name: str, tensor: Lazy) -> Value:
+        """Adds a tensor to the payload, under another name if this one is taken."""
+        while self.payload.setdefault(name, tensor) is not tensor:
+            name += "'"
+        return self.add(Constant(name, tensor.type))
+
+    def literal(self, value: Any, dtype: DType | None = None) -> Value:
+        """A constant that is part of the model's structure, unlike a weight."""
+        with np.errstate(over="ignore"):
+            array = np.array(value, dtype)
+        digest = hashlib.sha256(str(TensorType.of(array)).encode())
+        digest.update(array.tobytes())
+        name = "literal." + digest.hexdigest()[:24]
+        return self.constant(name, self.payload.get(name) or Lazy.of(array, learned=False))
+
+    def graph(self, inputs: Iterable[Value], outputs: Iterable[Value]) -> Graph:
+        return Graph(tuple(x.node for x in inputs), tuple(x.node for x in outputs))
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Value:
+    builder: Builder
+    node: Node
+
+    # NumPy scalars on the left of an operator defer to this class.
+    __array_ufunc__ = None
+
+    @property
+    def type(self) -> TensorType:
+        return self.node.type
+
+    @property
+    def dtype(self) -> DType:
+        return self.node.type.dtype
+
+    @property
+    def shape(self) -> Shape:
+        return self.node.type.shape
+
+    @property
+    def rank(self) -> int:
+        return self.node.type.rank
+
+    @property
+    def size(self) -> int:
+        return self.node.type.size
+
+    @property
+    def op(self) -> Op:
+        return self.node.op
+
+    @property
+    def operands(self) -> tuple[Value, ...]:
+        return tuple([Value(self.builder, operand) for operand in self.node.operands])
+
+    @property
+    def is_constant(self) -> bool:
+        return self.node.is_constant
+
+    @property
+    def literal(self) -> Array | None:
+        """The value of a small constant that is not learned. Passes may decide by it."""
+        if isinstance(self.op, Constant) and self.size <= LITERAL_ELEMENTS:
+            tensor = self.builder.payload[self.op.name]
+            return None if tensor.learned else tensor.read()
+        return None
+
+    @property
+    def scalar(self) -> float | None:
+        """The number in a literal of one element."""
+        array = self.literal if self.size == 1 else None
+        return None if array is None else array.item()
+
+    def known(self) -> Array | None:
+        """The value, if it depends on no input. This reads whatever weights it needs."""
+        return constant_value(self.node, self.builder.payload) if self.is_constant else None
+
+    def axis(self, axis: int) -> int:
+        """An axis counted from either end, as counted from the front."""
+        if not -self.rank <= axis < self.rank:
+            raise self.builder.error(Code.SHAPE, f"{list(self.shape)} has no axis {axis}")
+        return int(axis) % self.rank
+
+    def like(self, other: Operand) -> Value:
+        """A number as a literal of this value's element type; a value as it is."""
+        if isinstance(other, Value):
+            return other
+        if self.dtype in INTEGERS:
+            facts = np.iinfo(self.dtype)
+            if not facts.min <= other <= facts.max or other != int(other):
+                raise self.builder.error(Code.SHAPE, f"{other} is not a value of {self.dtype}")
+        return self.builder.literal(other, self.dtype)
+
+    def apply(self, function: str, *others: Operand) -> Value:
+        return self.builder.add(Apply(function), self, *map(self.like, others))
+
+    def cast(self, dtype: DType) -> Value:
+        return self if dtype == self.dtype else self.builder.add(Cast(dtype), self)
+
+    def bitcast(self, dtype: DType) -> Value:
+        return self if dtype == self.dtype else self.builder.add(Bitcast(dtype), self)
+
+    def reshape(self, shape: Iterable[int]) -> Value:
+        """One size may be -1."""
+        sizes = tuple(map(int, shape))
+        if sizes.count(-1) == 1 and (rest := -math.prod(sizes)) > 0 and self.size % rest == 0:
+            sizes = tuple(self.size // rest if size == -1 else size for size in sizes)
+        return self if sizes == self.shape else self.builder.add(Reshape(sizes), self)
+
+    def with_rank(self, rank: int) -> Value:
+        """With leading axes of size 1, as broadcasting would add."""
+        return self.reshape((1,) * (rank - self.rank) + self.shape)
+
+    def transpose(self, order: Iterable[int]) -> Value:
+        axes = tuple(map(int, order))
+        return self if axes == tuple(range(self.rank)) else self.builder.add(Transpose(axes), self)
+
+    def move_axis(self, source: int, destination: int) -> Value:
+        order = list(range(self.rank))
+        order.insert(self.axis(destination), order.pop(self.axis(source)))
+        return self.transpose(order)
+
+    def broadcast(self, shape: Iterable[int]) -> Value:
+        sizes = tuple(map(int, shape))
+        return self if sizes == self.shape else self.builder.add(Broadcast(sizes), self)
+
+    def slice(self, axis: int, start: int | None, stop: int | None, step: int = 1) -> Value:
+        """Python's `start:stop:step` along one axis."""
+        ranges = [range(size) for size in self.shape]
+        axis = self.axis(axis)
+        kept = ranges[axis][start:stop:step]
+        if kept == ranges[axis]:
+            return self
+        ranges[axis] = kept if len(kept) > 1 else range(kept.start, kept.start + len(kept))
+        return self.builder.add(Slice(tuple(ranges)), self)
+
+    def results(self) -> list[Value]:
+        """The values of a loop or a branch."""
+        assert isinstance(self.op, Loop | Branch)
+        return [self.builder.add(Result(*result), self) for result in enumerate(self.op.results)]
+
+    def __add__(self, other: Operand) -> Value:
+        return self.apply("add", other)
+
+    def __radd__(self, other: float) -> Value:
+        return self + other
+
+    def __sub__(self, other: Operand) -> Value:
+        return self.apply("subtract", other)
+
+    def __rsub__(self, other: float) -> Value:
+        return self.like(other) - self
+
+    def __mul__(self, other: Operand) -> Value:
+        return self.apply("multiply", other)
+
+    def __rmul__(self, other: float) -> Value:
+        return self * other
+
+    def __truediv__(self, other: Operand) -> Value:
+        return self.apply("divide", other)
+
+    def __rtruediv__(self, other: float) -> Value:
+        return self.like(other) / self
+
+    def __matmul__(self, other: Value) -> Value:
+        return self.builder.add(MatMul(), self, other)
+
+    def __neg__(self) -> Value:
+        return self.apply("negate")
+
+    def __abs__(self) -> Value:
+        return self.apply("absolute")
+
+    def __lt__(self, other: Operand) -> Value:
+        return self.apply("less", other)
+
+    def __le__(self, other: Operand) -> Value:
+        return self.apply("less_equal", other)
+
+    def __gt__(self, other: Operand) -> Value:
+        return self.like(other) < self
+
+    def __ge__(self, other: Operand) -> Value:
+        return self.like(other) <= self
+
+    def equals(self, other: Operand) -> Value:
+        return self.apply("equal", other)
+
+    def __and__(self, other: Operand) -> Value:
+        return self.apply("and", other)
+
+    def __or__(self, other: Operand) -> Value:
+        return self.apply("or", other)
+
+    def __xor__(self, other: Operand) -> Value:
+        return self.apply("xor", other)
+
+    def __invert__(self) -> Value:
+        ones = True if self.dtype == BOOL else ~np.zeros((), self.dtype)
+        return self ^ self.builder.literal(ones, self.dtype)
+
+    def __lshift__(self, other: Operand) -> Value:
+        return self.apply("shift_left", other)
+
+    def __rshift__(self, other: Operand) -> Value:
+        return self.apply("shift_right", other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a graph value has no truth value; compare it with None, or use `where`")
+
+
+Operand: TypeAlias = Value | float
+Values: TypeAlias = Sequence[Value]

@@ -1,0 +1,100 @@
+"""The NumPy evaluator: the definition of what a graph computes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from nnjit.errors import Code, error
+from nnjit.ir.graph.nodes import Computed, Constant, Graph, Input, Node
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.primitives import Bitcast, Branch, Cast, IndexOutOfRange, Loop, Result
+from nnjit.ir.graph.types import F32, F64, Array, TensorType
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """With `wide`, every float32 tensor is held and computed in float64."""
+
+    payload: Payload
+    wide: bool = False
+
+    def outputs(self, graph: Graph, inputs: Sequence[Array] = ()) -> list[Array]:
+        wanted = set(graph.outputs)
+        found = {node: value for node, value in self.values(graph, inputs) if node in wanted}
+        return [found[node] for node in graph.outputs]
+
+    def values(self, graph: Graph, inputs: Sequence[Array]) -> Iterator[tuple[Node, Array]]:
+        """Every tensor of the graph in turn. Each is let go after its last use."""
+        given = dict(zip(graph.inputs, inputs, strict=True))
+        remaining = graph.uses.copy()
+        live: dict[Node, Any] = {}
+        for node in graph.nodes:
+            operands = [live[operand] for operand in node.operands]
+            match node.op:
+                case Loop() as loop:
+                    live[node] = self._loop(loop, *operands)
+                case Branch(then, otherwise):
+                    live[node] = self.outputs(then if operands[0] else otherwise, operands[1:])
+                case op:
+                    value = given[node] if isinstance(op, Input) else self.compute(node, operands)
+                    live[node] = self._checked(node, np.asarray(value))
+                    yield node, live[node]
+            for operand in node.operands:
+                remaining[operand] -= 1
+                if not remaining[operand]:
+                    del live[operand]
+
+    def compute(self, node: Node, operands: Sequence[Any]) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                match node.op:
+                    case Constant(name):
+                        return self.payload[name].read()
+                    case Result(index):
+                        return np.asarray(operands[0][index])
+                    case Cast(dtype) if self.wide and dtype == F32:
+                        return Cast(F64).evaluate(*operands)
+                    case Bitcast() as op:
+                        return op.evaluate(operands[0].astype(node.operands[0].type.dtype))
+                    case op:
+                        return np.asarray(cast(Computed, op).evaluate(*operands))
+        except IndexOutOfRange as failure:
+            message = f"`{node.origin.name}`: {failure}"
+            raise error(Code.INDEX_RANGE, message, node.origin.place) from None
+        except MemoryError:
+            message = f"`{node.origin.name}`: no memory to evaluate a tensor of {node.type}"
+            raise error(Code.LIMIT, message, node.origin.place) from None
+
+    def _held_as(self, declared: TensorType) -> TensorType:
+        return TensorType(F64, declared.shape) if self.wide and declared.dtype == F32 else declared
+
+    def _checked(self, node: Node, value: Array) -> Array:
+        if self.wide and value.dtype == F32:
+            value = value.astype(F64)
+        if TensorType.of(value) != self._held_as(node.type):
+            message = f"`{node.origin.name}` gave {TensorType.of(value)}, expected {node.type}"
+            raise error(Code.INTERNAL, message, node.origin.place)
+        return value
+
+    def _loop(self, loop: Loop, flag: Array, *values: Array) -> list[Array]:
+        carried, captured = list(values[: loop.carried]), values[loop.carried :]
+        types = map(self._held_as, loop.results[loop.carried :])
+        stacks = [np.zeros(stack.shape, stack.dtype) for stack in types]
+        for iteration in range(loop.trips):
+            if not flag:
+                break
+            counter = np.array(iteration, np.int64)
+            flag, *results = self.outputs(loop.body, [counter, *carried, *captured])
+            carried = results[: loop.carried]
+            for stack, row in zip(stacks, results[loop.carried :], strict=True):
+                stack[iteration] = row
+        return carried + stacks
+
+
+def constant_value(node: Node, payload: Payload) -> Array:
+    """The value of a node that depends on no input."""
+    return Evaluator(payload).outputs(Graph((), (node,)))[0]

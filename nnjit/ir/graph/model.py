@@ -1,0 +1,80 @@
+"""What a front end makes of a model file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from nnjit.errors import Diagnostic, Place
+from nnjit.ir.graph.nodes import Graph, Origin
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.types import DType, Shape, TensorType
+
+
+@dataclass(frozen=True)
+class Quantisation:
+    """real = scale × (stored − zero_point)"""
+
+    scale: float
+    zero_point: int
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """An input or output as its user sees it. A string in `shape` is a symbolic dimension."""
+
+    name: str
+    dtype: DType
+    shape: tuple[int | str, ...]
+    quantisation: Quantisation | None = None
+
+    @property
+    def type(self) -> TensorType:
+        shape: Shape = tuple(size for size in self.shape if isinstance(size, int))
+        assert shape == self.shape, "symbolic dimensions are fixed before a graph is built"
+        return TensorType(self.dtype, shape)
+
+
+# The shape of a tensor that does not declare how many axes it has.
+ANY_SHAPE = ("...",)
+
+
+def is_symbolic(tensor: Tensor) -> bool:
+    return any(isinstance(size, str) for size in tensor.shape)
+
+
+def shown(shape: tuple[int | str, ...]) -> str:
+    return f"[{', '.join(map(str, shape))}]"
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer or operator of the source, for reports. Its nodes carry the same origin."""
+
+    origin: Origin
+    outputs: tuple[TensorType, ...]
+    parameters: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the model file itself asks of the build."""
+
+    target: str | None = None
+    align: int = 64
+    has_stdio: bool = True
+    memory_limit: int | None = None
+    precision: str | None = None
+    """With "int8" the graph is float32, and is for the compiler to quantise."""
+    place: Place | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    graph: Graph
+    payload: Payload
+    inputs: tuple[Tensor, ...]
+    outputs: tuple[Tensor, ...]
+    layers: tuple[Layer, ...] = ()
+    settings: Settings = Settings()
+    warnings: tuple[Diagnostic, ...] = ()

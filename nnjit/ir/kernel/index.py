@@ -1,0 +1,214 @@
+"""Symbolic positions: sums of loop axes and of their digits, kept in their simplest form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import TypeAlias
+
+from nnjit.ir.graph.types import Shape, dense_strides
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A variable that runs from 0 to `size` − 1."""
+
+    size: int
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(((self, 1),)) if self.size > 1 else ZERO
+
+
+@dataclass(frozen=True)
+class Digit:
+    """index // divisor % size, of an index that is never negative."""
+
+    index: Index
+    divisor: int
+    size: int
+
+    @property
+    def wraps(self) -> bool:
+        return self.index.highest // self.divisor >= self.size
+
+
+Atom: TypeAlias = Axis | Digit
+Binding: TypeAlias = Mapping[Axis, "Index"]
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """constant + Σ atom × stride"""
+
+    terms: tuple[tuple[Atom, int], ...] = ()
+    constant: int = 0
+
+    @cached_property
+    def _key(self) -> tuple[frozenset[tuple[Atom, int]], int]:
+        return frozenset(self.terms), self.constant
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Index) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def lowest(self) -> int:
+        return self.constant + sum((atom.size - 1) * s for atom, s in self.terms if s < 0)
+
+    @cached_property
+    def highest(self) -> int:
+        return self.constant + sum((atom.size - 1) * s for atom, s in self.terms if s > 0)
+
+    @cached_property
+    def axes(self) -> frozenset[Axis]:
+        inner = ([atom] if isinstance(atom, Axis) else atom.index.axes for atom, _ in self.terms)
+        return frozenset().union(*inner)
+
+    def digits(self) -> Iterator[Digit]:
+        for atom, _ in self.terms:
+            if isinstance(atom, Digit):
+                yield atom
+                yield from atom.index.digits()
+
+    def depends_on(self, axis: Axis) -> bool:
+        return axis in self.axes
+
+    def stride(self, axis: Axis) -> int | None:
+        """The change for each step along the axis, or None if that varies."""
+        stride = 0
+        for atom, factor in self.terms:
+            if atom is axis:
+                stride = factor
+            elif isinstance(atom, Digit) and atom.index.depends_on(axis):
+                return None
+        return stride
+
+    def substitute(self, binding: Binding) -> Index:
+        if self.axes.isdisjoint(binding):
+            return self
+        terms: list[tuple[Atom, int]] = []
+        constant = self.constant
+        for atom, stride in self.terms:
+            if isinstance(atom, Digit) and not atom.index.axes.isdisjoint(binding):
+                value = _digit(atom.index.substitute(binding), atom.divisor, atom.size)
+            elif isinstance(atom, Axis) and atom in binding:
+                value = binding[atom]
+            else:
+                terms.append((atom, stride))
+                continue
+            terms += [(inner, factor * stride) for inner, factor in value.terms]
+            constant += value.constant * stride
+        return _sum(terms, constant)
+
+    def __add__(self, other: Index | int) -> Index:
+        if isinstance(other, int):
+            return Index(self.terms, self.constant + other)
+        return _sum((*self.terms, *other.terms), self.constant + other.constant)
+
+    def __sub__(self, other: Index | int) -> Index:
+        return self + other * -1
+
+    def __mul__(self, factor: int) -> Index:
+        terms = tuple((atom, stride * factor) for atom, stride in self.terms)
+        return Index(terms, self.constant * factor) if factor else ZERO
+
+    def __floordiv__(self, divisor: int) -> Index:
+        return self._divide(divisor)[0]
+
+    def __mod__(self, divisor: int) -> Index:
+        return self._divide(divisor)[1]
+
+    def _separate(self, divisor: int) -> tuple[Index, Index]:
+        """(high, low) with self = high × divisor + low, and the least of low in [0, divisor)."""
+        low = Index(tuple(term for term in self.terms if term[1] % divisor), self.constant)
+        high = tuple((atom, s // divisor) for atom, s in self.terms if s % divisor == 0)
+        carry = low.lowest // divisor
+        return Index(high, carry), low - carry * divisor
+
+    def _divide(self, divisor: int) -> tuple[Index, Index]:
+        high, low = self._separate(divisor)
+        if low.highest < divisor:
+            return high, low
+        for factor in sorted({math.gcd(divisor, s) for _, s in low.terms} - {1}, reverse=True):
+            upper, lower = low._separate(factor)
+            if lower.highest < factor:
+                quotient, remainder = upper._divide(divisor // factor)
+                return high + quotient, remainder * factor + lower
+        inner, unit = low, 1
+        match low:
+            case Index(((Digit() as digit, 1),), 0) if digit.size % divisor == 0 or not digit.wraps:
+                inner, unit = digit.index, digit.divisor
+        quotient_digit = Digit(inner, unit * divisor, low.highest // divisor + 1)
+        return high + Index(((quotient_digit, 1),)), Index(((Digit(inner, unit, divisor), 1),))
+
+
+ZERO = Index()
+
+
+@lru_cache(maxsize=4096)
+def _digit(index: Index, divisor: int, size: int) -> Index:
+    return index // divisor % size
+
+
+def _sum(terms: Iterable[tuple[Atom, int]], constant: int) -> Index:
+    """Adds up equal atoms, and joins neighbouring digits back together."""
+    strides: dict[Atom, int] = {}
+    for atom, stride in terms:
+        strides[atom] = strides.get(atom, 0) + stride
+    digits = [atom for atom, stride in strides.items() if stride and isinstance(atom, Digit)]
+    for low in digits if len(digits) > 1 else ():
+        for high in digits:
+            adjacent = high.divisor == low.divisor * low.size and high.index == low.index
+            if adjacent and strides[high] == strides[low] * low.size:
+                del strides[high]
+                stride = strides.pop(low)
+                whole = low.index // low.divisor % (low.size * high.size) * stride
+                return _sum((*strides.items(), *whole.terms), constant + whole.constant)
+    return Index(tuple(term for term in strides.items() if term[1]), constant)
+
+
+def unflatten(position: Index, shape: Shape) -> list[Index]:
+    """The coordinates of a row-major position."""
+    strides = dense_strides(shape)
+    return [position // stride % size for size, stride in zip(shape, strides, strict=True)]
+
+
+def flatten(coordinates: Sequence[Index], shape: Shape) -> Index:
+    """The row-major position of coordinates. They broadcast: those without an axis are ignored."""
+    own = coordinates[len(coordinates) - len(shape) :]
+    scaled = [x * s for x, s, n in zip(own, dense_strides(shape), shape, strict=True) if n > 1]
+    return _sum((term for x in scaled for term in x.terms), sum(x.constant for x in scaled))
+
+
+def untangle(axis: Axis, indices: Iterable[Index]) -> tuple[tuple[Axis, ...], Index]:
+    """Splits an axis into nested ones, so that the indices need as few divisions as can be.
+
+    Gives the new axes, outermost first, and the old one in their terms.
+    """
+    axes, whole = [axis], axis.index
+    tangled = {index for index in indices if index.stride(axis) is None}
+    while split := next(_splits(axes, tangled), None):
+        old, factor = split
+        outer, inner = Axis(old.size // factor), Axis(factor)
+        binding = {old: outer.index * factor + inner.index}
+        axes[axes.index(old) : axes.index(old) + 1] = outer, inner
+        whole = whole.substitute(binding)
+        tangled = {index.substitute(binding) for index in tangled}
+    return tuple(axes), whole
+
+
+def _splits(axes: Sequence[Axis], indices: Iterable[Index]) -> Iterator[tuple[Axis, int]]:
+    digits = [digit for index in indices for digit in index.digits()]
+    for axis in axes:
+        factors = {
+            boundary // math.gcd(boundary, stride)
+            for digit in digits
+            if (stride := digit.index.stride(axis))
+            for boundary in (digit.divisor, digit.divisor * digit.size)
+        }
+        yield from ((axis, f) for f in sorted(factors) if 1 < f < axis.size and axis.size % f == 0)

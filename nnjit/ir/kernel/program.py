@@ -1,0 +1,172 @@
+"""A scheduled model: kernel calls over buffers, and where those buffers are."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from nnjit.ir.graph.nodes import Origin
+from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.kernel.expression import Buffer, Expression, Space
+from nnjit.ir.kernel.index import Axis, Index
+from nnjit.ir.kernel.steps import Step, leaves, reads, writes
+from nnjit.targets import Target
+
+
+class Status(IntEnum):
+    """What the generated functions return."""
+
+    OK = 0
+    NULL_POINTER = 1
+    MISALIGNED = 2
+    INDEX_OUT_OF_RANGE = 3
+    UNSUPPORTED_CPU = 4
+    WEIGHTS_NOT_BOUND = 5
+    OVERLAP = 6
+    ARCHIVE_MISSING = 10
+    ARCHIVE_MALFORMED = 11
+    ARCHIVE_VERSION = 12
+    ARCHIVE_CHECKSUM = 13
+    TENSOR_MISSING = 14
+    TENSOR_TYPE = 15
+    TENSOR_CHECKSUM = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One kernel. `operations` counts the source's multiplications and additions.
+
+    Its steps are independent. Those of a `shared` call are `Repeat`s, whose points are tasks.
+    """
+
+    kind: str
+    origins: tuple[Origin, ...]
+    steps: tuple[Step, ...]
+    operations: int = 0
+    shared: bool = False
+
+    @cached_property
+    def read(self) -> tuple[Buffer, ...]:
+        return _distinct(x.buffer for step, _ in leaves(self.steps) for x in reads(step))
+
+    @cached_property
+    def written(self) -> tuple[Buffer, ...]:
+        return _distinct(x.buffer for step, _ in leaves(self.steps) for x in writes(step))
+
+    @property
+    def buffers(self) -> tuple[Buffer, ...]:
+        return _distinct((*self.read, *self.written))
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """Equal for calls that do the same to their buffers, and so can share a kernel."""
+        numbers: dict[int, int] = {}
+
+        def describe(part: object) -> Hashable:
+            if isinstance(part, tuple):
+                return tuple(map(describe, part))
+            if isinstance(part, Index):
+                return part.constant, *((describe(atom), stride) for atom, stride in part.terms)
+            if isinstance(part, Axis):
+                return part.size, numbers.setdefault(id(part), len(numbers))
+            if not is_dataclass(part):
+                # By their bits, since 0 equals -0 and a NaN equals nothing.
+                return np.array(part).tobytes() if isinstance(part, float | np.generic) else part
+            if isinstance(part, Buffer | Expression):
+                if id(part) in numbers:
+                    return numbers[id(part)]
+                numbers[id(part)] = len(numbers)
+            if isinstance(part, Buffer):
+                return part.space is Space.CONSTANT, part.type, part.align
+            return type(part).__name__, *(describe(getattr(part, x.name)) for x in fields(part))
+
+        return self.shared, describe(self.buffers), describe(self.steps)
+
+
+def _distinct(buffers: Iterable[Buffer]) -> tuple[Buffer, ...]:
+    return tuple(dict.fromkeys(buffers))
+
+
+@dataclass(frozen=True, eq=False)
+class While:
+    """Runs the body for as long as the flag, one bool, is set."""
+
+    flag: Buffer
+    body: tuple[Statement, ...]
+
+
+Statement: TypeAlias = Call | While
+
+
+def calls_in(statements: Iterable[Statement]) -> Iterator[Call]:
+    for statement in statements:
+        yield from calls_in(statement.body) if isinstance(statement, While) else [statement]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A buffer's bytes in the workspace, and the first and last call that need them."""
+
+    offset: int
+    bytes: int
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    slots: Mapping[Buffer, Slot]
+    bytes: int
+    peak_bytes: int
+    """The most that is live at once, which no plan can beat."""
+    peak_call: int
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    name: str
+    target: Target
+    inputs: tuple[Buffer, ...]
+    outputs: tuple[Buffer, ...]
+    constants: Mapping[Buffer, Lazy]
+    statements: tuple[Statement, ...]
+    plan: Plan
+    align: int
+    """Of the workspace and of the weights."""
+    threads: int = 1
+    optimize_size: bool = False
+    parts: int = 1
+    """The statements run once for each of these equal parts of the inputs and outputs."""
+    fingerprint: str = ""
+    """Of the model apart from its weights, where those are in an archive."""
+
+    @property
+    def calls(self) -> list[Call]:
+        return list(calls_in(self.statements))
+
+    @property
+    def tensor_align(self) -> int:
+        """Of each weight within the block. Flash is too scarce for padding."""
+        return self.target.natural_align if self.target.is_microcontroller else self.align
+
+    @property
+    def weight_bytes(self) -> int:
+        return sum(buffer.type.bytes for buffer in self.constants)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the constants are: in the module itself, or at offsets in one block of bytes."""
+
+    inline: Mapping[Buffer, bytes] = field(default_factory=dict)
+    offsets: Mapping[Buffer, int] = field(default_factory=dict)
+    block_bytes: int = 0
+
+    @property
+    def bytes(self) -> int:
+        return self.block_bytes + sum(map(len, set(self.inline.values())))

@@ -1,0 +1,246 @@
+"""The steps that kernels are made of. Each is the input of one generator in `nnjit.llvm`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias, TypeVar, cast
+
+from nnjit.ir.kernel.expression import Access, Expression, Load, Rebuilder, Store, Total, walk
+from nnjit.ir.kernel.index import Axis, Binding, Index
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One pass over a nest's inner axes: combines `term` into `total`, then stores."""
+
+    total: Total | None = None
+    term: Expression | None = None
+    stores: tuple[Store, ...] = ()
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """A nest takes `count` vectors of `lanes` at a time along `axis`."""
+
+    axis: Axis
+    lanes: int
+    count: int = 1
+
+
+@dataclass(frozen=True)
+class Nest:
+    """At each point of the outer axes: the sweeps in turn, then the stores.
+
+    A nest is `ordered` if a point may read what an earlier one wrote or combined.
+    """
+
+    outer: tuple[Axis, ...]
+    stores: tuple[Store, ...] = ()
+    inner: tuple[Axis, ...] = ()
+    sweeps: tuple[Sweep, ...] = ()
+    ordered: bool = False
+    vectors: Vectors | None = None
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """An instruction that adds `group` products along the depth to each of `lanes` sums.
+
+    A tile has `registers` for its sums and operands. Costs are in instructions.
+    """
+
+    name: str
+    group: int
+    lanes: int
+    registers: int
+    operand_registers: int = 1
+    product_cost: int = 1
+    load_cost: float = 1
+    most_rows: int = 12
+    """A row may need a general register for its address."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`height` rows × `vectors` of accumulators, and how it moves."""
+
+    height: int
+    vectors: int
+    multiplier: Multiplier
+    unroll: tuple[int, ...] = ()
+    """Steps at a time along each depth axis."""
+    panel: int = 0
+    """The elements of one panel of packed weights, to fetch the next while this one is used."""
+    padded: bool = False
+    """Whether the right side may be read in whole vectors past the last column."""
+    peels: bool = False
+    """Whether tiles that meet the padding have code of their own."""
+    is_straight: bool = False
+    """Whether the whole depth is unrolled, so that overlapping windows can share their loads."""
+
+    @property
+    def lanes(self) -> int:
+        return self.multiplier.lanes
+
+    @property
+    def width(self) -> int:
+        return self.vectors * self.lanes
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """Each row of a product has several members, whose terms are combined into one total."""
+
+    members: Axis
+    total: Total
+    term: Expression
+
+
+@dataclass(frozen=True)
+class Product:
+    """For each row and column: total = left × right, combined over the depth; then the store.
+
+    `right` is one load, or none for a pool, or two if the last, narrower tile has its own.
+    A product that slides has rows along one image axis and a left side that varies by column.
+    `lines` count further runs of rows, which use one panel in turn.
+    A total begins as `start`, or else as its combiner's identity.
+    """
+
+    outer: tuple[Axis, ...]
+    rows: Axis
+    columns: Axis
+    depth: tuple[Axis, ...]
+    left: Load
+    right: tuple[Load, ...]
+    total: Total
+    store: Store
+    tile: Tile
+    pooling: Pooling | None = None
+    lines: tuple[Axis, ...] = ()
+    slides: bool = False
+    start: Load | None = None
+
+    @cached_property
+    def members(self) -> Axis:
+        return self.pooling.members if self.pooling else Axis(1)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """At each point of the outer axes, writes the positions that sort the keys."""
+
+    outer: tuple[Axis, ...]
+    along: Axis
+    key: Load
+    positions: Access
+    descending: bool
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """The steps at each point of the axes. In a shared call, each point is one thread's task."""
+
+    outer: tuple[Axis, ...]
+    steps: tuple[Step, ...]
+
+
+Leaf: TypeAlias = Nest | Product | Ranking
+Step: TypeAlias = Leaf | Repeat
+AnyStep = TypeVar("AnyStep", bound=Step)
+
+
+def points(axes: Iterable[Axis]) -> int:
+    return math.prod(axis.size for axis in axes)
+
+
+def leaves(steps: Iterable[Step], times: int = 1) -> Iterator[tuple[Leaf, int]]:
+    """The steps that do the work, each with the number of times that it runs."""
+    for step in steps:
+        if isinstance(step, Repeat):
+            yield from leaves(step.steps, times * points(step.outer))
+        else:
+            yield step, times
+
+
+def stores(step: Nest | Product) -> list[Store]:
+    if isinstance(step, Product):
+        return [step.store]
+    return [*(store for sweep in step.sweeps for store in sweep.stores), *step.stores]
+
+
+def expressions(step: Leaf) -> list[Expression]:
+    """Every part of every expression in the step."""
+    roots: list[Expression]
+    match step:
+        case Nest():
+            roots = [sweep.term for sweep in step.sweeps if sweep.term]
+        case Product():
+            optional = step.start, step.pooling.term if step.pooling else None
+            roots = [step.left, *step.right, *filter(None, optional)]
+        case Ranking():
+            return [step.key]
+    return list(walk([*roots, *(store.value for store in stores(step))]))
+
+
+def reads(step: Leaf) -> list[Access]:
+    return [part.access for part in expressions(step) if isinstance(part, Load)]
+
+
+def writes(step: Leaf) -> list[Access]:
+    return [step.positions] if isinstance(step, Ranking) else [x.access for x in stores(step)]
+
+
+def accesses(steps: Iterable[Step]) -> list[Access]:
+    return [access for step, _ in leaves(steps) for access in (*reads(step), *writes(step))]
+
+
+def rebuilt(step: AnyStep, change: Callable[[Access], Access]) -> AnyStep:
+    """The step with every access changed."""
+    return cast(AnyStep, _rebuilt(step, Rebuilder(change)))
+
+
+def _rebuilt(step: Step, copy: Rebuilder) -> Step:
+    match step:
+        case Nest():
+            sweeps = (
+                Sweep(x.total, x.term and copy.expression(x.term), tuple(map(copy.store, x.stores)))
+                for x in step.sweeps
+            )
+            return replace(step, sweeps=tuple(sweeps), stores=tuple(map(copy.store, step.stores)))
+        case Product(pooling=pooling):
+            return replace(
+                step,
+                left=copy.load(step.left),
+                right=tuple(map(copy.load, step.right)),
+                start=step.start and copy.load(step.start),
+                store=copy.store(step.store),
+                pooling=pooling and replace(pooling, term=copy.expression(pooling.term)),
+            )
+        case Ranking():
+            return replace(step, key=copy.load(step.key), positions=copy.change(step.positions))
+        case Repeat():
+            return replace(step, steps=tuple(_rebuilt(inner, copy) for inner in step.steps))
+
+
+def substituted(step: AnyStep, binding: Binding) -> AnyStep:
+    """The step with other indices in place of some axes. The caller renames its loops."""
+    return rebuilt(step, lambda access: access.substitute(binding))
+
+
+def narrowed(step: AnyStep, axis: Axis, part: Axis, start: Index) -> AnyStep:
+    """The step over only a part of one axis, along which its points are independent."""
+
+    def renamed(axes: Iterable[Axis]) -> tuple[Axis, ...]:
+        return tuple(part if x is axis else x for x in axes)
+
+    moved: Step = replace(substituted(step, {axis: start + part.index}), outer=renamed(step.outer))
+    match moved:
+        case Product():
+            rows, columns = renamed((moved.rows, moved.columns))
+            moved = replace(moved, rows=rows, columns=columns, lines=renamed(moved.lines))
+        case Nest(vectors=Vectors() as vectors) if vectors.axis is axis:
+            moved = replace(moved, vectors=replace(vectors, axis=part))
+    return cast(AnyStep, moved)

@@ -1,0 +1,81 @@
+"""Quantises a float model to int8 from sample inputs, and says how far that moves its results."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from nnjit.errors import Code, Diagnostic
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.graph.nodes import Graph, Node
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.rewrite import rewrite
+from nnjit.ir.graph.types import F32, F64, Array
+from nnjit.ir.passes import STRUCTURAL, algebra, simplify
+from nnjit.ir.passes.constants import fold_constants
+from nnjit.ir.quantise.convert import Survey, convert, has_float_weights
+
+
+def is_needed(model: Model) -> bool:
+    return model.settings.precision == "int8" and any(map(has_float_weights, model.graph.nodes))
+
+
+def quantise(model: Model, samples: Sequence[Sequence[Array]] | None) -> Model:
+    """Each sample has a value for every input. With None the model has only the right sizes."""
+    graph = _folded(model)
+    if samples is None:
+        return replace(model, graph=convert(graph, model.payload, None))
+    survey: Survey = {}
+    evaluator = _holding(model.payload)
+    expected = [_surveyed(evaluator, graph, sample, survey) for sample in samples]
+    graph = fold_constants(convert(graph, model.payload, survey), model.payload)
+    evaluator = _holding(model.payload)
+    found = [evaluator.outputs(graph, sample) for sample in samples]
+    notes = (
+        _report(tensor, np.stack([x[at] for x in found]), np.stack([x[at] for x in expected]))
+        for at, tensor in enumerate(model.outputs)
+        if tensor.type.size
+    )
+    return replace(model, graph=graph, warnings=(*model.warnings, *notes))
+
+
+def _folded(model: Model) -> Graph:
+    """Batch norms go into the weights. A ReLU stays before its pool, where it narrows a range."""
+    graph = simplify(model.graph, model.payload, STRUCTURAL)
+    rules = (rule for rule in algebra.RULES if rule is not algebra.pool_first)
+    return fold_constants(rewrite(graph, model.payload, *rules), model.payload)
+
+
+def _holding(payload: Payload) -> Evaluator:
+    """Reads each tensor once, however many samples there are."""
+    return Evaluator({name: replace(x, read=cache(x.read)) for name, x in payload.items()})
+
+
+def _surveyed(
+    evaluator: Evaluator, graph: Graph, sample: Sequence[Array], survey: Survey
+) -> list[Array]:
+    """Widens each tensor's range to hold this sample's values, and gives the outputs."""
+    outputs: dict[Node, Array] = {}
+    for node, value in evaluator.values(graph, sample):
+        if node.type.dtype == F32 and not node.is_constant:
+            low, high = survey.get(node, (0, 0))
+            survey[node] = float(value.min(initial=low)), float(value.max(initial=high))
+        if node in graph.outputs:
+            outputs[node] = value
+    return [outputs[node] for node in graph.outputs]
+
+
+def _report(tensor: Tensor, found: Array, expected: Array) -> Diagnostic:
+    found, expected = found.astype(F64), expected.astype(F64)
+    with np.errstate(all="ignore"):
+        errors = np.where(found == expected, 0, abs(found - expected))
+    message = (
+        f"in int8, `{tensor.name}` differs from float32 by {errors.max():.2g} at most and"
+        f" {errors.mean():.2g} on average over the calibration samples,"
+        f" where its largest value is {abs(expected).max():.3g}"
+    )
+    return Diagnostic(Code.QUANTISED, message)

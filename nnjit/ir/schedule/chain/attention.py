@@ -1,0 +1,36 @@
+"""Attention: a product, a softmax and a product, run together on each block of queries."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from nnjit.ir.kernel.program import Call
+from nnjit.ir.kernel.steps import Nest, Product, substituted
+from nnjit.ir.schedule.blocks import Chain, Stage, even_block, interleave
+from nnjit.ir.schedule.goals import Goals
+
+
+def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> Chain | None:
+    if not (before and after and before.kind == after.kind == "matmul"):
+        return None
+    (scores,), (softmax,), (mixing,) = before.steps, call.steps, after.steps
+    assert isinstance(scores, Product) and isinstance(softmax, Nest) and isinstance(mixing, Product)
+    (batch,), rows = scores.outer, scores.rows
+    fits = (mixing.outer[0].size, mixing.rows.size) == (batch.size, rows.size)
+    if not fits or softmax.outer[0].size != batch.size * rows.size:
+        return None
+    softmax = substituted(softmax, {softmax.outer[0]: batch.index * rows.size + rows.index})
+    mixing = substituted(mixing, {mixing.outer[0]: batch.index})
+    stages = [
+        Stage(replace(scores, outer=()), rows),
+        Stage(replace(softmax, outer=(rows,)), rows),
+        Stage(replace(mixing, outer=()), mixing.rows),
+    ]
+    unit = math.lcm(scores.tile.height, mixing.tile.height)
+    row_bytes = scores.columns.size * scores.total.dtype.itemsize
+    for_cache = 0 if goals.saves_memory else goals.target.level_2_bytes // 6 // row_bytes
+    for_threads = math.ceil(rows.size / math.ceil(goals.threads / batch.size))
+    block = even_block(rows.size, unit, max(unit, min(for_cache, for_threads)))
+    steps = interleave(stages, batch, block, [*before.written, *call.written])
+    return Chain("attention", (before, call, after), steps) if steps else None

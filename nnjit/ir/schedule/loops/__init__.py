@@ -1,0 +1,158 @@
+"""Settles the loops of a step: splits flat axes to avoid divisions, picks vectors, and unrolls."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+from nnjit.ir.graph.types import FLOATS
+from nnjit.ir.kernel.expression import Compute, Expression, Load, Lookup, walk
+from nnjit.ir.kernel.index import Axis, Index, untangle
+from nnjit.ir.kernel.steps import (
+    Leaf,
+    Nest,
+    Product,
+    Repeat,
+    Step,
+    Tile,
+    Vectors,
+    accesses,
+    expressions,
+    points,
+    stores,
+    substituted,
+    writes,
+)
+from nnjit.ir.schedule.goals import Goals
+from nnjit.ir.schedule.loops.biases import start_from_bias
+from nnjit.ir.schedule.tile.tiles import Sizes, tile_cost
+from nnjit.targets import Target
+
+_Step = TypeVar("_Step", bound=Step)
+
+# Multiply-adds in one pass of a product's innermost loop.
+_UNROLLED_PRODUCTS = 64
+
+
+def settle(step: Step, goals: Goals) -> Step:
+    step, outer = _untangled(step, step.outer)
+    step = replace(step, outer=outer)
+    match step:
+        case Repeat():
+            return replace(step, steps=tuple(settle(inner, goals) for inner in step.steps))
+        case Nest():
+            step, inner = _untangled(step, step.inner)
+            return _vectorised(replace(step, inner=inner), goals)
+        case Product():
+            step, depth = _untangled(step, step.depth)
+            step = _by_image_rows(replace(step, depth=depth), goals)
+            return start_from_bias(replace(step, tile=_unrolled(step, goals)), goals.target)
+    return step
+
+
+def _indices(step: Step) -> list[Index]:
+    return [index for access in accesses([step]) for index in access.indices]
+
+
+def _untangled(step: _Step, axes: tuple[Axis, ...]) -> tuple[_Step, tuple[Axis, ...]]:
+    result: list[Axis] = []
+    for axis in axes:
+        parts, whole = untangle(axis, _indices(step) if axis.size > 1 else ())
+        step = substituted(step, {axis: whole}) if len(parts) > 1 else step
+        result += (part for part in parts if part.size > 1)
+    return step, tuple(result)
+
+
+def _by_image_rows(product: Product, goals: Goals) -> Product:
+    """A tile within one row of the image needs one address. One across rows wastes no lanes."""
+    parts, whole = untangle(product.rows, _indices(product))
+    if len(parts) == 1 or product.slides:
+        return product
+    tile, members, depth = product.tile, product.members.size, points(product.depth)
+    flat = Sizes(product.rows.size, product.columns.size, depth, members=members)
+    line = replace(flat, rows=parts[-1].size)
+    lower = (replace(tile, height=height + 1) for height in range(min(tile.height, line.rows)))
+    best = min(lower, key=lambda x: tile_cost(line, x, goals))
+
+    taps = points(product.depth[:-1]) if product.left.access.guards else 0
+    addresses = flat.rows * members * math.ceil(flat.columns / tile.width) * (2 + taps)
+    addressing = addresses * (8 if goals.target.is_microcontroller else 2)
+    by_lines = tile_cost(line, best, goals) * points(parts[:-1])
+    if by_lines > tile_cost(flat, tile, goals) + addressing:
+        return product
+    product = substituted(product, {product.rows: whole})
+    return replace(product, lines=parts[:-1], rows=parts[-1], tile=best)
+
+
+def _unrolled(product: Product, goals: Goals) -> Tile:
+    tile, sizes = product.tile, [axis.size for axis in product.depth]
+    peels = not goals.optimize_size and (product.slides or goals.target.is_microcontroller)
+    if not sizes:
+        return replace(tile, peels=peels)
+    group, last = tile.multiplier.group, sizes[-1]
+    products = tile.height * product.members.size * tile.vectors * tile.multiplier.product_cost
+    # A microcontroller pays for each instruction of a loop, and peeled edges multiply its code.
+    is_longer = goals.target.is_microcontroller and not product.left.access.guards
+    most = 1 if goals.optimize_size else max(1, _UNROLLED_PRODUCTS * (1 + is_longer) // products)
+    is_short = math.prod(sizes) * products <= 3 * _UNROLLED_PRODUCTS
+    if is_longer and is_short and most > 1 and _is_scalar_and_fused(product, goals.target):
+        return replace(tile, unroll=tuple(sizes), peels=peels, is_straight=True)
+    if product.slides:
+        steps = last if last <= most else 1
+    elif last // group + last % group <= most:
+        steps = last
+    else:
+        # Powers of two suit the prefetches, which come once for each cache line.
+        counts = (n for n in (16, 8, 4, 7, 6, 5, 3, 2) if n <= most and last // group % n == 0)
+        steps = group * next(counts, min(most, 2))
+    return replace(tile, unroll=(*(1 for _ in sizes[:-1]), steps), peels=peels)
+
+
+def _is_scalar_and_fused(product: Product, target: Target) -> bool:
+    dtype = product.total.dtype
+    is_fused = dtype in FLOATS and bool(product.right) and target.fuses(dtype.itemsize)
+    return is_fused and target.lanes(dtype.itemsize) == 1
+
+
+def _varies(expression: Expression, axis: Axis) -> bool:
+    loads = (part for part in walk([expression]) if isinstance(part, Load))
+    return any(index.depends_on(axis) for load in loads for index in load.access.indices)
+
+
+def _vectorised(nest: Nest, goals: Goals) -> Nest:
+    parts = expressions(nest)
+    lanes = goals.target.lanes(max(part.dtype.itemsize for part in parts))
+    work = 1 + sum(isinstance(part, Compute) for part in parts)
+    touched = accesses([nest])
+    lookups = [part.position for part in parts if isinstance(part, Lookup)]
+
+    def cost(axis: Axis) -> float:
+        """For each element."""
+        if any(_varies(position, axis) for position in lookups):
+            return math.inf
+        scattered = [access for access in touched if not access.is_dense_along(axis)]
+        if nest.ordered and (axis in nest.inner or not _writes_apart(nest, axis)):
+            return math.inf
+        across = 8 * len(nest.sweeps) / points(nest.inner) if axis in nest.inner else 0
+        vectors = math.ceil(axis.size / lanes) / axis.size
+        return vectors * (work + len(touched)) + 1.5 * len(scattered) + across
+
+    # The last axis wins a tie.
+    axis = min(reversed((*nest.outer, *nest.inner)), key=cost, default=None)
+    if axis is None or lanes == 1 or cost(axis) >= work + len(touched):
+        return nest
+    is_light = work < 12 and all(access.is_dense_along(axis) for access in touched)
+    count = 4 if is_light else 2
+    # Helium has eight registers, and what they cannot hold would go on a small stack.
+    if goals.saves_memory or len(stores(nest)) > 2 or work > 40:
+        count = 1
+    outer, inner = (
+        (*(x for x in axes if x is not axis), axis) if axis in axes else axes
+        for axes in (nest.outer, nest.inner)
+    )
+    return replace(nest, outer=outer, inner=inner, vectors=Vectors(axis, lanes, count))
+
+
+def _writes_apart(step: Leaf, axis: Axis) -> bool:
+    return all(access.index.stride(axis) == 1 for access in writes(step))

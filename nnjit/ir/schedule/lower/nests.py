@@ -1,0 +1,91 @@
+"""The primitives that become loop nests."""
+
+from __future__ import annotations
+
+import math
+
+from nnjit.ir.graph.primitives import Normalise, Reduce, Scan, Scatter, Softmax, Sort
+from nnjit.ir.graph.types import Shape
+from nnjit.ir.kernel.expression import Expression, Load, Lookup, Number, Store, Total, compute
+from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
+from nnjit.ir.kernel.steps import Nest, Ranking, Sweep
+from nnjit.ir.schedule.lower.lowering import Task
+
+
+def _across(shape: Shape, axes: tuple[int, ...]) -> tuple[Axis, Axis, Index]:
+    """One axis for the dimensions that are not listed, one for those that are, and the position."""
+    kept = tuple(1 if axis in axes else size for axis, size in enumerate(shape))
+    swept = tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
+    outer, inner = Axis(math.prod(kept)), Axis(math.prod(swept))
+    pairs = zip(unflatten(outer.index, kept), unflatten(inner.index, swept), strict=True)
+    return outer, inner, flatten([first + second for first, second in pairs], shape)
+
+
+def reduce(task: Task, op: Reduce) -> None:
+    (x,) = task.anchor.operands
+    outer, inner, position = _across(x.type.shape, op.axes)
+    total = Total(op.combiner, x.type.dtype)
+    sweep = Sweep(total, task.elements.at(x, position))
+    nest = Nest((outer,), (task.store(outer.index, total),), (inner,), (sweep,))
+    task.call("reduce", nest, operations=x.type.size)
+
+
+def scan(task: Task, op: Scan) -> None:
+    (x,) = task.anchor.operands
+    outer, inner, position = _across(x.type.shape, (op.axis,))
+    total = Total(op.combiner, x.type.dtype)
+    sweep = Sweep(total, task.elements.at(x, position), (task.store(position, total),))
+    task.call("scan", Nest((outer,), (), (inner,), (sweep,), ordered=True))
+
+
+def softmax(task: Task, op: Softmax) -> None:
+    outer, inner, position = _across(task.anchor.type.shape, op.axes)
+    x = task.elements.at(task.anchor.operands[0], position)
+    # A NaN need not reach the maximum: it reaches every result through the sum.
+    largest, total = Total("largest_number", x.dtype), Total("add", x.dtype)
+    power = kept = compute("exp_nonpositive", compute("subtract", x, largest))
+    stores: tuple[Store, ...] = ()
+    if task.result.type.dtype == x.dtype:
+        stores, kept = (Store(task.home.at(position), power),), Load(task.home.at(position))
+    share = compute("multiply", kept, _reciprocal(total))
+    last = Sweep(stores=(task.store(position, share),))
+    sweeps = Sweep(largest, x), Sweep(total, power, stores), last
+    task.call("softmax", Nest((outer,), (), (inner,), sweeps))
+
+
+def normalise(task: Task, op: Normalise) -> None:
+    outer, inner, position = _across(task.anchor.type.shape, op.axes)
+    x = task.elements.at(task.anchor.operands[0], position)
+    sweeps = []
+    if op.centred:
+        sweeps.append(Sweep(total := Total("add", x.dtype), x))
+        x = compute("subtract", x, compute("divide", total, inner.size))
+    sweeps.append(Sweep(squares := Total("add", x.dtype), compute("multiply", x, x)))
+    variance = compute("add", compute("divide", squares, inner.size), op.epsilon)
+    scaled = compute("multiply", x, _reciprocal(compute("sqrt", variance)))
+    sweeps.append(Sweep(stores=(task.store(position, scaled),)))
+    task.call("normalise", Nest((outer,), (), (inner,), tuple(sweeps)))
+
+
+def _reciprocal(x: Expression) -> Expression:
+    return compute("divide", Number(1, x.dtype), x)
+
+
+def scatter(task: Task, op: Scatter) -> None:
+    data, indices, updates = task.anchor.operands
+    task.copy(data, task.home)
+    axis, along = Axis(updates.type.size), Axis(data.type.shape[op.axis])
+    coordinates = unflatten(axis.index, updates.type.shape)
+    index = task.elements.at(indices, flatten(coordinates, indices.type.shape))
+    coordinates[op.axis] = along.index
+    access = task.home.at(flatten(coordinates, data.type.shape))
+    value = task.elements.at(updates, axis.index)
+    if op.combiner:
+        value = compute(op.combiner, Load(access), value)
+    task.call("scatter", Nest((axis,), (Store(access, Lookup(index, along, value)),), ordered=True))
+
+
+def sort(task: Task, op: Sort) -> None:
+    outer, inner, position = _across(task.anchor.type.shape, (op.axis,))
+    key = Load(task.tensors.view(task.anchor.operands[0]).at(position))
+    task.call("sort", Ranking((outer,), inner, key, task.home.at(position), op.descending))

@@ -1,0 +1,1 @@
+"""Chooses a product's instruction and register tile, and the layout of its right side."""

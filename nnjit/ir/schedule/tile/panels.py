@@ -1,0 +1,103 @@
+"""Packs a product's right side into panels, each as wide as the tile and read straight through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnjit.ir.graph.types import Array, DType, TensorType, rounded_up
+from nnjit.ir.kernel.expression import Access, Buffer, Load, Number, Store
+from nnjit.ir.kernel.index import Axis, Index
+from nnjit.ir.kernel.steps import Nest, Tile
+from nnjit.ir.schedule.goals import Goals
+from nnjit.ir.schedule.views import View
+
+
+@dataclass(frozen=True)
+class Panels:
+    """A stack of [depth, columns] matrices. The last panel of each may be narrower.
+
+    The depth is cut into runs. In each, the multiplier's groups come first, with the elements of a
+    column together, and then single elements.
+    """
+
+    matrices: int
+    depth: int
+    columns: int
+    tile: Tile
+    run: int
+
+    @staticmethod
+    def of(
+        matrices: int, depth: int, columns: int, tile: Tile, goals: Goals, run: int = 1
+    ) -> Panels:
+        panel = 0 if goals.saves_memory else depth * tile.width
+        padded = not goals.saves_memory and columns % tile.lanes > 0
+        return Panels(matrices, depth, columns, replace(tile, panel=panel, padded=padded), run)
+
+    @property
+    def whole_columns(self) -> int:
+        return self.columns - self.columns % self.tile.width
+
+    @property
+    def stored_columns(self) -> int:
+        return rounded_up(self.columns, self.tile.lanes if self.tile.padded else 1)
+
+    def type(self, dtype: DType) -> TensorType:
+        return TensorType(dtype, (self.matrices, self.depth * self.stored_columns))
+
+    def _in_whole(self, matrix: Index, k: Index, column: Index) -> Index:
+        width = self.tile.width
+        start = matrix * (self.depth * self.stored_columns)
+        return start + (column // width * self.depth + k) * width + column % width
+
+    def _in_last(self, matrix: Index, k: Index, column: Index) -> Index:
+        start = matrix * (self.depth * self.stored_columns) + self.depth * self.whole_columns
+        return start + k * (self.stored_columns - self.whole_columns) + column - self.whole_columns
+
+    def loads(self, buffer: Buffer, matrix: Index, k: Index, column: Index) -> tuple[Load, Load]:
+        """From a whole panel, and from the narrower one."""
+        whole, last = self._in_whole(matrix, k, column), self._in_last(matrix, k, column)
+        return Load(Access(buffer, whole)), Load(Access(buffer, last))
+
+    @property
+    def layout(self) -> str:
+        """Tells these panels from others of the same weights."""
+        group = self.tile.multiplier.group
+        groups = f"x{group}of{self.run}" if group > 1 else ""
+        return f"{self.matrices}x{self.depth}x{self.stored_columns}by{self.tile.width}{groups}"
+
+    def pack(self, weights: Array) -> Array:
+        stack = weights.reshape(self.matrices, self.depth, self.columns)
+        packed = np.zeros(self.type(weights.dtype).shape, weights.dtype)
+        for start in range(0, self.columns, self.tile.width):
+            stop = min(start + self.tile.width, self.stored_columns)
+            source = stack[..., start:stop]
+            panel = packed[:, start * self.depth : stop * self.depth]
+            panel.reshape(self.matrices, self.depth, -1)[..., : source.shape[-1]] = source
+            if (group := self.tile.multiplier.group) > 1:
+                runs = panel.reshape(self.matrices, -1, self.run, stop - start)
+                grouped = runs[:, :, : self.run - self.run % group]
+                turned = grouped.reshape(-1, group, stop - start).swapaxes(1, 2)
+                grouped[...] = turned.reshape(grouped.shape)
+        return packed
+
+    def packing(self, source: Callable[[Index, Index, Index], Access], to: View) -> list[Nest]:
+        """The same at run time, for matrices that are not constant."""
+        nests = []
+        for start, stop, locate in (
+            (0, self.whole_columns, self._in_whole),
+            (self.whole_columns, self.columns, self._in_last),
+            (self.columns, self.stored_columns, self._in_last),
+        ):
+            if start < stop:
+                width = min(self.tile.width, stop - start)
+                axes = tuple(map(Axis, (self.matrices, (stop - start) // width, self.depth, width)))
+                matrix, panel, k, within = (axis.index for axis in axes)
+                point = matrix, k, panel * width + within + start
+                zero = Number(0, to.buffer.type.dtype)
+                value = Load(source(*point)) if start < self.columns else zero
+                nests.append(Nest(axes, (Store(to.at(locate(*point)), value),)))
+        return nests

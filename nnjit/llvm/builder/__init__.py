@@ -1,0 +1,1 @@
+"""Writes LLVM's text: modules, functions, and values with Python's operators."""

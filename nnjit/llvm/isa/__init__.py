@@ -1,0 +1,1 @@
+"""What only some instruction sets have, each behind a capability of the target."""

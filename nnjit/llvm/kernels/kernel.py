@@ -1,0 +1,125 @@
+"""A kernel as it is written: its buffers, its open loops, and addresses in their terms."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from nnjit.ir.graph.primitives import Elementwise
+from nnjit.ir.kernel.expression import Access, Buffer, Guard
+from nnjit.ir.kernel.index import Atom, Axis, Index
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
+
+
+class Kernel:
+    """The `outlined` operations are called, and all others are inline."""
+
+    def __init__(
+        self, code: Function, pointers: Mapping[Buffer, Pointer], outlined: Set[Elementwise]
+    ) -> None:
+        self.code, self.pointers, self.outlined = code, pointers, outlined
+        self._axes: dict[Axis, tuple[int, Register]] = {}
+
+    # Loops
+
+    @contextmanager
+    def bind(self, axis: Axis, value: Register) -> Iterator[None]:
+        self._axes[axis] = len(self._axes), value
+        yield
+        del self._axes[axis]
+
+    @contextmanager
+    def loops(self, axes: Sequence[Axis]) -> Iterator[None]:
+        with ExitStack() as stack:
+            for axis in axes:
+                if axis.size > 1:
+                    counter = stack.enter_context(self.code.loop(axis.size))
+                    stack.enter_context(self.bind(axis, counter))
+            yield
+
+    def blocks(self, stop: int, block: int, start: int = 0) -> Iterator[tuple[Index, int]]:
+        """The start and size of a block: once inside a loop over whole ones, once for the rest."""
+        whole, rest = divmod(stop - start, block)
+        if whole:
+            with self.loops([count := Axis(whole)]):
+                yield count.index * block + start, block
+        if rest:
+            yield Index((), stop - rest), rest
+
+    # Indices
+
+    def knows(self, index: Index) -> bool:
+        """Whether the open loops settle the index."""
+        return all(
+            atom in self._axes if isinstance(atom, Axis) else self.knows(atom.index)
+            for atom, _ in index.terms
+        )
+
+    def _depth(self, atom: Atom) -> int:
+        if isinstance(atom, Axis):
+            return self._axes[atom][0]
+        return max(self._depth(inner) for inner, _ in atom.index.terms)
+
+    def _terms(self, index: Index) -> Iterator[Register]:
+        """Those of outer loops first, so that partial sums are shared and leave inner loops."""
+        for atom, stride in sorted(index.terms, key=lambda term: self._depth(term[0])):
+            if isinstance(atom, Axis):
+                value = self._axes[atom][1]
+            else:
+                value = self.number(atom.index)
+                value = value / self.code.size(atom.divisor) if atom.divisor > 1 else value
+                value = value % self.code.size(atom.size) if atom.wraps else value
+            yield value if stride == 1 else value * self.code.size(stride)
+
+    def number(self, index: Index) -> Register:
+        first, *rest = *self._terms(index), self.code.size(index.constant)
+        return sum(rest, first)
+
+    def holds(self, guards: Sequence[Guard]) -> Register:
+        # Unsigned, so that one comparison tests both ends.
+        first, *rest = (self.number(x.index) < self.code.size(x.limit) for x in guards)
+        for test in rest:
+            first &= test
+        return first
+
+    @contextmanager
+    def guarded(self, guards: Sequence[Guard]) -> Iterator[None]:
+        with ExitStack() as stack:
+            if guards:
+                stack.enter_context(self.code.when(self.holds(guards)))
+            yield
+
+    # Addresses
+
+    def _advance(self, pointer: Pointer, index: Index, element_bytes: int) -> Pointer:
+        """Unrolled code asks for one sum of terms many times, with other constants."""
+
+        def by_terms() -> str:
+            terms = self._terms(index)
+            return functools.reduce(lambda at, x: at.at(x, element_bytes), terms, pointer).name
+
+        values = tuple(value.name for _, value in self._axes.values())
+        name = self.code.shared((pointer.name, index.terms, element_bytes, values), by_terms)
+        align = math.gcd(pointer.align, *(stride * element_bytes for _, stride in index.terms))
+        return replace(pointer, name=name, align=align).at(index.constant, element_bytes)
+
+    def address(self, buffer: Buffer, index: Index) -> Pointer:
+        return self._advance(self.pointers[buffer], index, buffer.type.dtype.itemsize)
+
+    def source(self, access: Access, fill: float, run_length: int) -> Pointer:
+        """The element's address, or where a guard fails, one in a run of `fill`."""
+        if not access.guards:
+            return self.address(access.buffer, access.index)
+        dtype = access.buffer.type.dtype
+        filler = np.full(1 << max(6, (run_length - 1).bit_length()), fill, dtype).tobytes()
+        page = self.code.module.constant("fill", filler, max(8, self.code.target.vector_bytes))
+        inside = self.address(access.buffer, access.index - access.run)
+        start = self.code.symbol(page).unless(self.holds(access.guards), inside)
+        return self._advance(start, access.run, dtype.itemsize)

@@ -1,0 +1,138 @@
+"""Evaluates expressions at one point of a kernel's loops, for a vector of elements or for one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+from nnjit.ir.graph.types import I64, U64
+from nnjit.ir.kernel.expression import (
+    Access,
+    Compute,
+    Expression,
+    Load,
+    Lookup,
+    Number,
+    Space,
+    Store,
+    Total,
+)
+from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
+from nnjit.ir.kernel.program import Status
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register, join
+from nnjit.llvm.kernels import outline
+from nnjit.llvm.kernels.kernel import Kernel
+from nnjit.llvm.maths import arithmetic
+
+
+class Point:
+    """`binding` puts a step's axes in terms of open loops and `lane`, the place in a vector.
+
+    A value that is the same in all lanes stays a scalar.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        binding: Binding,
+        lane: Axis | None = None,
+        known: Mapping[Total, Register] | None = None,
+    ) -> None:
+        self.kernel, self.binding, self.lane = kernel, binding, lane or Axis(1)
+        self.known: dict[Expression, Register] = dict((known or {}).items())
+
+    def moved(self, binding: Binding, known: Mapping[Total, Register] | None = None) -> Point:
+        return Point(self.kernel, {**self.binding, **binding}, self.lane, known)
+
+    def value(self, expression: Expression) -> Register:
+        if expression not in self.known:
+            self.known[expression] = self._evaluate(expression)
+        return self.known[expression]
+
+    def _evaluate(self, expression: Expression) -> Register:
+        match expression:
+            case Number(number, dtype):
+                return self.kernel.code.constant(number, dtype)
+            case Compute(op, operands):
+                apply = outline.apply if op in self.kernel.outlined else arithmetic.apply
+                return apply(op, *map(self.value, operands))
+            case Load():
+                return self.load(expression)
+            case Lookup(position, axis, body):
+                if self.value(position).lanes > 1:
+                    return join([point.value(expression) for point in self._single_lanes()])
+                with self._looking_up(position, axis):
+                    return self.value(body)
+        raise AssertionError("a total is used before its sweep")
+
+    def _single_lanes(self) -> Iterator[Point]:
+        for lane in range(self.lane.size):
+            at = {self.lane: Index((), lane)}
+            point = Point(
+                self.kernel, {x: index.substitute(at) for x, index in self.binding.items()}
+            )
+            point.known = {x: value.lane(lane) for x, value in self.known.items()}
+            yield point
+
+    @contextmanager
+    def _looking_up(self, position: Expression, axis: Axis) -> Iterator[None]:
+        code, index = self.kernel.code, self.value(position).cast(I64)
+        index = (index < 0).select(index + axis.size, index).bitcast(U64)
+        code.return_when(index >= axis.size, Status.INDEX_OUT_OF_RANGE)
+        with self.kernel.bind(axis, index.cast(code.size_type)):
+            yield
+
+    def load(self, load: Load, lanes: int = 0, *, in_order: bool = False) -> Register:
+        """With `lanes`, a dense load reads that many."""
+        access = load.access.substitute(self.binding)
+        if any(guard.never_holds for guard in access.guards):
+            return self.kernel.code.constant(load.fill, load.dtype)
+        run = load.access.run.highest + self.lane.size
+        if not access.is_dense_along(self.lane):
+            places = (self._in_lane(access, lane) for lane in range(self.lane.size))
+            return join([self.kernel.source(x, load.fill, run).load(load.dtype) for x in places])
+        lanes = (lanes or self.lane.size) if access.index.depends_on(self.lane) else 1
+        first = self._in_lane(access)
+        source = self.kernel.source(first, load.fill, run)
+        return source.load(load.dtype, _readable(first, lanes), in_order=in_order).resized(lanes)
+
+    def source(self, load: Load) -> Pointer:
+        """Where the first lane's element is."""
+        access = self._in_lane(load.access.substitute(self.binding))
+        return self.kernel.source(access, load.fill, load.access.run.highest + self.lane.size)
+
+    def _in_lane(self, access: Access, lane: int = 0) -> Access:
+        return access.substitute({self.lane: ZERO + lane}) if self.lane.size > 1 else access
+
+    def put(self, access: Access, value: Register) -> None:
+        access, value = access.substitute(self.binding), value.splat(self.lane.size)
+        is_whole = access.index.stride(self.lane) == 1 and access.is_dense_along(self.lane)
+        for lane in range(1 if is_whole else self.lane.size):
+            place = self._in_lane(access, lane)
+            with self.kernel.guarded(place.guards):
+                address = self.kernel.address(place.buffer, place.index)
+                address.store(value if is_whole else value.lane(lane))
+
+    def store(self, store: Store) -> None:
+        if isinstance(lookup := store.value, Lookup) and store.access.index.depends_on(lookup.axis):
+            with self._looking_up(lookup.position, lookup.axis):
+                self.put(store.access, self.value(lookup.body))
+        else:
+            self.put(store.access, self.value(store.value))
+
+
+def _readable(first: Access, lanes: int) -> int:
+    """A vector of three would be loaded in pieces, so one within a constant reads on to four."""
+    whole, buffer = 1 << (lanes - 1).bit_length(), first.buffer
+    is_inside = not first.guards and first.index.highest + whole <= buffer.type.size
+    return whole if is_inside and buffer.space is Space.CONSTANT else lanes
+
+
+def store_all(points: Sequence[Point], store: Store) -> None:
+    """Computes before it writes, so that LLVM may interleave the points' instructions."""
+    if not isinstance(store.value, Lookup):
+        for point in points:
+            point.value(store.value)
+    for point in points:
+        point.store(store)

@@ -1,0 +1,66 @@
+"""The module that Python calls: the kernels that `compile` ships, with an entry for arrays."""
+
+from __future__ import annotations
+
+from nnjit.ir.graph.types import I32, I64
+from nnjit.ir.kernel.program import Call, Placement, Program
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.register import Register
+from nnjit.llvm.program import threads
+from nnjit.llvm.program.run import define_run
+
+PREFIX = "jit"
+_MONOTONIC_CLOCK = 1
+
+# Python takes longer to find an array's address than a small model takes to run, so the generated
+# code reads it. Both offsets are fixed by macros that every extension module compiles in.
+_TUPLE_ITEMS = tuple.__basicsize__
+_ARRAY_DATA = object.__basicsize__
+
+
+def generate(program: Program, placement: Placement, *, is_timed: bool = False) -> Module:
+    """Exports `call`, which takes a tuple of arrays: *inputs, *outputs, workspace, block.
+
+    A timed module exports `clocks` too: the time of the last event, then each call's total.
+    """
+    module = Module(PREFIX, program.target, optimize_size=program.optimize_size)
+    numbers = {call: number for number, call in enumerate(program.calls, 1)}
+    clocks = module.zeroed("clocks", 8 * (1 + len(numbers)), 8) if is_timed else ""
+
+    def charge(code: Function, call: Call) -> None:
+        last, total = code.symbol(clocks), code.symbol(clocks).at(numbers[call], 8)
+        now = _nanoseconds(code)
+        total.store(total.load(I64) + now - last.load(I64))
+        last.store(now)
+
+    run = define_run(module, program, placement, charge if is_timed else None)
+    code = Function(module)
+    items, count = code.pointer_parameter().at(_TUPLE_ITEMS), len(program.inputs + program.outputs)
+    width = program.target.pointer_bytes
+    table = code.local(f"[{count + 2} x ptr]")
+    with code.loop(count + 2) as at:
+        table.at(at, width).store(items.at(at, width).load_pointer().at(_ARRAY_DATA).load_pointer())
+    if is_timed:
+        code.symbol(clocks).store(_nanoseconds(code))
+    outputs = table.at(len(program.inputs), width)
+    code.return_(code.call(run, table, outputs, *map(table.load_pointer, (count, count + 1))))
+    module.export("call", code)
+
+    code = Function(module)
+    if any(call.shared for call in program.calls):
+        threads.stop_workers(code, program.threads)
+    code.return_()
+    module.export("stop", code)
+    if is_timed:
+        code = Function(module)
+        code.return_(code.symbol(clocks))
+        module.export("clocks", code, "ptr")
+    return module
+
+
+def _nanoseconds(code: Function) -> Register:
+    time, word = code.local("[2 x i64]"), code.size_type
+    callee = code.module.declare("clock_gettime", "i32", ["i32", "ptr"])
+    code.call(callee, code.constant(_MONOTONIC_CLOCK, I32), time)
+    return time.load(word).cast(I64) * 10**9 + time.at(word.itemsize).load(word).cast(I64)

@@ -1,0 +1,142 @@
+"""A program as code: a function for each distinct kernel, and one that calls them in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from nnjit.ir.graph.types import BOOL
+from nnjit.ir.kernel.expression import Buffer, Lookup, Space
+from nnjit.ir.kernel.program import Call, Placement, Program, Statement, While
+from nnjit.ir.kernel.steps import Nest, Product, Ranking, Repeat, Step, expressions, leaves, points
+from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder.register import Register
+from nnjit.llvm.kernels import outline
+from nnjit.llvm.kernels.kernel import Kernel
+from nnjit.llvm.kernels.nest import emit_nest
+from nnjit.llvm.kernels.ranking import emit_ranking
+from nnjit.llvm.kernels.tile import emit_product
+from nnjit.llvm.program import threads
+
+Observer = Callable[[Function, Call], None]
+
+
+def define_run(
+    module: Module, program: Program, placement: Placement, after: Observer | None = None
+) -> str:
+    """Defines `i32 (ptr inputs, ptr outputs, ptr workspace, ptr block)`, which gives a `Status`.
+
+    `after` writes code to follow each call.
+    """
+    code = Function(module)
+    inputs, outputs, workspace, block = (code.pointer_parameter() for _ in range(4))
+    if placement.offsets:
+        block = _opaque(block)
+    slots = {x: (inputs, at) for at, x in enumerate(program.inputs)}
+    slots |= {x: (outputs, at) for at, x in enumerate(program.outputs)}
+
+    def address(part: Register, buffer: Buffer) -> Pointer:
+        if buffer in slots:
+            start = slots[buffer][0].load_pointer(slots[buffer][1])
+            return start.at(part * (buffer.type.bytes // program.parts))
+        if buffer in placement.inline:
+            align = program.tensor_align
+            return code.symbol(module.constant("weights", placement.inline[buffer], align))
+        if buffer.space is Space.CONSTANT:
+            return block.at(placement.offsets[buffer])
+        return workspace.at(program.plan.slots[buffer].offset)
+
+    with code.loop(program.parts) as part:
+        _Runner(code, program, partial(address, part), after).emit(program.statements)
+    code.return_()
+    return module.define("run", code, attributes="noinline")
+
+
+def _opaque(pointer: Pointer) -> Pointer:
+    """LLVM would carry a known address into the kernels, and there add its offset at every load."""
+    code, slot = pointer.code, pointer.code.local("ptr")
+    slot.store(pointer)
+    return Pointer(code, code.instruction(f"load volatile ptr, {slot}"))
+
+
+@dataclass
+class _Runner:
+    code: Function
+    program: Program
+    address: Callable[[Buffer], Pointer]
+    after: Observer | None
+    kernels: dict[Hashable, str] = field(default_factory=dict)
+
+    def emit(self, statements: Iterable[Statement]) -> None:
+        for statement in statements:
+            if isinstance(statement, While):
+                with self.code.forever() as leave:
+                    leave.when(~self.address(statement.flag).load(BOOL))
+                    self.emit(statement.body)
+            else:
+                self._call(statement)
+
+    def _call(self, call: Call) -> None:
+        code, arguments = self.code, [self.address(buffer) for buffer in call.buffers]
+        if call.signature not in self.kernels:
+            self.kernels[call.signature] = _define_kernel(code.module, call)
+        kernel = self.kernels[call.signature]
+        if call.shared:
+            slots, count = self.program.plan.slots, self.program.threads
+            strides = [
+                slots[x].bytes // count if x.space is Space.SCRATCH else 0 for x in call.buffers
+            ]
+            tasks = sum(points(step.outer) for step in call.steps)
+            status = threads.call_shared(code, kernel, arguments, strides, tasks, count)
+        else:
+            status = code.call(kernel, *arguments)
+        if any(isinstance(x, Lookup) for step, _ in leaves(call.steps) for x in expressions(step)):
+            code.return_when(~status.equals(0), status)
+        if self.after:
+            self.after(code, call)
+
+
+def _define_kernel(module: Module, call: Call) -> str:
+    """A shared kernel takes the number of a task too, and does only that one."""
+    code = Function(module)
+    pointers = {buffer: _parameter(code, buffer) for buffer in call.buffers}
+    kernel = Kernel(code, pointers, outline.choose(call, module.target))
+    if call.shared:
+        task = code.parameter(code.size_type)
+        for step in call.steps:
+            assert isinstance(step, Repeat)
+            with code.when(task < points(step.outer)), ExitStack() as stack:
+                for at, axis in enumerate(step.outer):
+                    digit = task / points(step.outer[at + 1 :]) % axis.size
+                    stack.enter_context(kernel.bind(axis, digit))
+                _emit(kernel, step.steps)
+                code.return_()
+            task -= points(step.outer)
+    else:
+        _emit(kernel, call.steps)
+    code.return_()
+    return module.define_kernel(call.kind.replace(" ", "_"), code)
+
+
+def _parameter(code: Function, buffer: Buffer) -> Pointer:
+    is_constant = buffer.space is Space.CONSTANT
+    pointer = code.pointer_parameter("noalias readonly" * is_constant)
+    return replace(pointer, is_constant=is_constant, align=buffer.align)
+
+
+def _emit(kernel: Kernel, steps: Iterable[Step]) -> None:
+    for step in steps:
+        match step:
+            case Nest():
+                emit_nest(kernel, step)
+            case Product():
+                emit_product(kernel, step)
+            case Ranking():
+                emit_ranking(kernel, step)
+            case Repeat():
+                with kernel.loops(step.outer):
+                    _emit(kernel, step.steps)

@@ -1,0 +1,1 @@
+"""What stands beside the pipeline: range proofs, the NNL importer and the peak loop."""

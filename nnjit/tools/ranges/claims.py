@@ -1,0 +1,74 @@
+"""What the analysis lets one say about a model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.graph.nodes import Node, Origin
+from nnjit.ir.graph.primitives import Softmax, Transpose
+from nnjit.ir.graph.types import Array
+from nnjit.ir.passes import simplify
+from nnjit.tools.ranges.analysis import Analysis
+from nnjit.tools.ranges.interval import Interval
+from nnjit.tools.ranges.reductions import softmax_error
+from nnjit.tools.ranges.region import Region
+
+
+@dataclass(frozen=True)
+class Output:
+    tensor: Tensor
+    bounds: Interval
+    summed_axes: tuple[int, ...]
+    """Along these it sums to 1, if there are any."""
+
+    @property
+    def sum_error(self) -> float:
+        count = math.prod(self.tensor.type.shape[axis] for axis in self.summed_axes)
+        return softmax_error(self.tensor.dtype, count)
+
+    @property
+    def class_axis(self) -> int | None:
+        """A softmax's axis, or else the last that offers a choice."""
+        type = self.tensor.type
+        axes = [axis for axis in self.summed_axes or range(type.rank) if type.shape[axis] > 1]
+        return axes[-1] if axes and type.size else None
+
+    def top_classes(self) -> Array | None:
+        """Where the largest element of each row is, if that is the same all over the region."""
+        if (axis := self.class_axis) is None or self.bounds.nan or self.bounds.is_uniform:
+            return None
+        bounds = self.bounds.spread(self.tensor.type.shape)
+        rivals = bounds.high >= bounds.low.max(axis, keepdims=True)
+        return np.asarray(bounds.low.argmax(axis)) if np.all(rivals.sum(axis) == 1) else None
+
+
+@dataclass(frozen=True)
+class Findings:
+    outputs: tuple[Output, ...]
+    overflow: Origin | None
+    """The first layer where overflow is not ruled out; None if it is impossible."""
+    nan: Origin | None
+
+
+def prove(
+    model: Model, region: Region, *, reads_weights: bool, strict_math: bool = False
+) -> Findings:
+    # Folding rounds the weights anew, so the bounds must be those of the graph that is compiled.
+    graph = simplify(model.graph, model.payload)
+    analysis = Analysis(model.payload, reads_weights, strict_math)
+    with np.errstate(all="ignore"):
+        bounds = analysis.outputs(graph, [region.interval(tensor) for tensor in model.inputs])
+    outputs = map(Output, model.outputs, bounds, map(_summed_axes, graph.outputs))
+    # An output may be a constant, which no operation gives.
+    nans = (node.origin for node, bound in zip(graph.outputs, bounds, strict=True) if bound.nan)
+    return Findings(tuple(outputs), analysis.overflow, analysis.nan or next(nans, None))
+
+
+def _summed_axes(node: Node) -> tuple[int, ...]:
+    if isinstance(node.op, Transpose):
+        return tuple(sorted(node.op.inverse[axis] for axis in _summed_axes(node.operands[0])))
+    return node.op.axes if isinstance(node.op, Softmax) and node.type.size else ()
