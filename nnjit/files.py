@@ -125,15 +125,25 @@ def size(path: Path, code: Code = Code.UNREADABLE) -> int:
 def beside(owner: Path, name: str) -> Path | None:
     """The file that `owner` refers to by `name`, or None if that lies outside its folder.
 
-    Download caches link both files into one store, so the folder where `owner` really is counts.
+    Download caches link both files into one store, so the store that holds `owner` counts too.
     """
     relative = Path(name.replace("\\", "/"))
     if "\0" in name or relative.is_absolute() or ".." in relative.parts:
         return None
     spare(path := owner.parent / relative)
     real = Path(os.path.realpath(path))
-    homes = Path(os.path.realpath(owner.parent)), Path(os.path.realpath(owner)).parent
-    return path if any(map(real.is_relative_to, homes)) else None
+    return path if any(map(real.is_relative_to, _homes(owner))) else None
+
+
+def _homes(owner: Path) -> Iterator[Path]:
+    """Hugging Face links CACHE/REPO/snapshots/REV/ to CACHE/REPO/blobs/, and that to
+    CACHE/blobs/XX/. Each file may stop at any of the three."""
+    folder, stored = Path(os.path.realpath(owner.parent)), Path(os.path.realpath(owner)).parent
+    yield from (folder, stored)
+    if stored.parent.name == "blobs":
+        yield stored.parent
+    for snapshots in (x for x in folder.parents if x.name == "snapshots"):
+        yield from (snapshots.parent / "blobs", snapshots.parent.parent / "blobs")
 
 
 @contextmanager
