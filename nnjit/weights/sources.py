@@ -21,6 +21,7 @@ _READERS = {
     ".npz": ("formats.numpy_files", "index_npz"),
     ".onnx": ("formats.onnx_tensors", "index_initializers"),
     ".safetensors": ("formats.safetensors_file", "index_safetensors"),
+    ".json": ("formats.safetensors_file", "index_shards"),
     ".gguf": ("formats.gguf_file", "index_gguf"),
     **dict.fromkeys(ARCHIVE_SUFFIXES, ("archives", "index_archive")),
 }

@@ -1,10 +1,12 @@
 """Every source of weights, against files from its format's own writer."""
 
+import json
 import subprocess
 import sys
 import zipfile
 
 import gguf
+import huggingface_hub
 import ml_dtypes
 import numpy as np
 import pytest
@@ -83,6 +85,49 @@ def test_bfloat16(tmp_path):
     samples.write_gguf(tmp_path / "w.gguf", {"w": narrow.view(np.uint8)}, kinds)
     for name in ("w.safetensors", "w.gguf"):
         np.testing.assert_array_equal(read(tmp_path / name, WANTED)["w"], MATRIX, strict=True)
+
+
+@pytest.mark.parametrize("kind", ["e4m3fn", "e4m3fnuz", "e5m2", "e5m2fnuz"])
+def test_eight_bit_floats(tmp_path, kind):
+    narrow = MATRIX.astype(getattr(ml_dtypes, f"float8_{kind}"))
+    safetensors.numpy.save_file({"w": narrow}, tmp_path / "w.safetensors")
+    np.testing.assert_array_equal(read(tmp_path / "w.safetensors", WANTED)["w"], MATRIX)
+
+
+@pytest.fixture
+def sharded(tmp_path):
+    split = huggingface_hub.split_state_dict_into_shards_factory(
+        TENSORS,
+        get_storage_size=lambda array: array.nbytes,
+        filename_pattern="model{suffix}.safetensors",
+        max_shard_size=100,
+    )
+    assert split.is_sharded
+    for file, names in split.filename_to_tensors.items():
+        safetensors.numpy.save_file({name: TENSORS[name] for name in names}, tmp_path / file)
+    path = tmp_path / "model.safetensors.index.json"
+    path.write_text(
+        json.dumps({"metadata": split.metadata, "weight_map": split.tensor_to_filename})
+    )
+    return path
+
+
+def test_shards(sharded):
+    np.testing.assert_equal(read(sharded, types(TENSORS)), TENSORS)
+
+
+@pytest.mark.parametrize(
+    ("shard", "words"),
+    [
+        ("model-00001-of-00002.safetensors", "lacks `w`"),
+        ("absent.safetensors", "no such file"),
+        ("../model.safetensors", "outside its folder"),
+        (3, "weight_map"),
+    ],
+)
+def test_an_index_that_misleads(sharded, shard, words):
+    sharded.write_text(json.dumps({"weight_map": {"w": shard}}))
+    assert words in str(refusal(sharded))
 
 
 @pytest.mark.parametrize("encoding", ["Q8_0", "Q4_0", "Q4_K"])

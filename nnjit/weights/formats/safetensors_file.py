@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 from nnjit import files, limits
@@ -18,7 +19,13 @@ from nnjit.weights.formats.entries import (
 )
 from nnjit.weights.formats.stored import Index, checked_type
 
-_RENAMED = {"F8_E4M3": "float8_e4m3fn", "F8_E5M2": "float8_e5m2", "F8_E8M0": "float8_e8m0fnu"}
+_RENAMED = {
+    "F8_E4M3": "float8_e4m3fn",
+    "F8_E4M3FNUZ": "float8_e4m3fnuz",
+    "F8_E5M2": "float8_e5m2",
+    "F8_E5M2FNUZ": "float8_e5m2fnuz",
+    "F8_E8M0": "float8_e8m0fnu",
+}
 
 
 def index_safetensors(path: Path) -> Index:
@@ -32,6 +39,30 @@ def index_safetensors(path: Path) -> Index:
         raise error(Code.WEIGHT, f"`{path}` is not a whole .safetensors file")
     table.pop("__metadata__", None)
     return {name: partial(_open, path, size, 8 + length, name, row) for name, row in table.items()}
+
+
+def index_shards(path: Path) -> Index:
+    """`model.safetensors.index.json`, which names the file that holds each tensor."""
+    table = json_object(files.read_bytes(path, limits.INDEX_BYTES, Code.WEIGHT)) or {}
+    homes = table.get("weight_map")
+    if not isinstance(homes, dict) or not all(isinstance(x, str) for x in homes.values()):
+        hint = "expected a `weight_map` from names of tensors to names of files"
+        raise error(Code.WEIGHT, f"`{path}` is not an index of .safetensors files", hint=hint)
+    limits.TENSORS.check(len(homes), f"`{path}`")
+    shards = {}
+    for location in dict.fromkeys(homes.values()):
+        if (shard := files.beside(path, location)) is None:
+            raise error(Code.WEIGHT, f"`{path}` names the shard `{location}`, outside its folder")
+        shards[location] = shard
+    index_of = cache(index_safetensors)
+    return {name: partial(_open_in, shards[x], name, index_of) for name, x in homes.items()}
+
+
+def _open_in(shard: Path, name: str, index_of: Callable[[Path], Index]) -> Lazy:
+    if name not in (index := index_of(shard)):
+        hint = "are the index and the shards from the same download?"
+        raise error(Code.WEIGHT, f"`{shard}` lacks `{name}`, which the index puts there", hint=hint)
+    return index[name]()
 
 
 def _open(path: Path, size: int, base: int, name: str, row: object) -> Lazy:
