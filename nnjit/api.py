@@ -18,7 +18,7 @@ def compile(
     output: PathLike | None = None,
     **keywords: Unpack[Keywords],
 ) -> Built:
-    """Compiles a path, an `onnx.ModelProto` or the bytes of one, into an artifact.
+    """Compiles a path, an `onnx.ModelProto` or a model file's bytes, into an artifact.
 
     `emit` is "exe", "obj", "lib", "shared", "header", "llvm" or "asm". The other keywords are the
     options of the command line. Raises `NnjitError`, and then has changed no file.

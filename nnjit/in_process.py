@@ -99,7 +99,7 @@ def _receive(identity: bytes, source: parse.Source, options: Options) -> JitMode
 
 
 def jit(model: object, **keywords: Unpack[Keywords]) -> JitModel:
-    """Compiles a path, an `onnx.ModelProto` or the bytes of one, into this process."""
+    """Compiles a path, an `onnx.ModelProto` or a model file's bytes, into this process."""
     options = options_from(keywords)
     return JitModel(parse.read(model), options.with_absolute_paths())
 

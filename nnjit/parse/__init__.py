@@ -32,12 +32,19 @@ class Source(Protocol):
 
 
 def read(model: object) -> Source:
-    """Reads a path, an `onnx.ModelProto` or the bytes of one."""
+    """Reads a path, an `onnx.ModelProto`, or the bytes of an ONNX or a TFLite file."""
     if isinstance(model, str) or hasattr(model, "__fspath__"):
         model = Path(model)
         if model.suffix.lower() not in _FORMATS:
             hint = "a model's name ends in " + " or ".join(_FORMATS)
             raise error(Code.UNREADABLE, "unknown model format", Place(str(model)), hint)
-    suffix = model.suffix.lower() if isinstance(model, Path) else ".onnx"
-    source: Source = importlib.import_module(_FORMATS[suffix]).read(model)
+    if isinstance(model, bytearray | memoryview):
+        model = bytes(model)
+    source: Source = importlib.import_module(_FORMATS[_suffix(model)]).read(model)
     return source
+
+
+def _suffix(model: object) -> str:
+    if isinstance(model, Path):
+        return model.suffix.lower()
+    return ".tflite" if isinstance(model, bytes) and model[4:8] == b"TFL3" else ".onnx"

@@ -141,8 +141,8 @@ def read(model: object) -> OnnxSource:
     try:
         if isinstance(model, Path):
             proto = read_model(model, above=_HELD_BYTES)
-        elif isinstance(model, bytes | bytearray | memoryview):
-            proto.ParseFromString(bytes(model))
+        elif isinstance(model, bytes):
+            proto.ParseFromString(model)
         elif isinstance(model, ModelProto):
             # It may be built again for other shapes, after its owner has changed it.
             proto.CopyFrom(model)

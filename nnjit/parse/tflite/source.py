@@ -25,7 +25,8 @@ from nnjit.weights.sources import Weights, open_weights
 
 @dataclass(frozen=True, eq=False)
 class TfliteSource:
-    path: Path
+    name: str
+    place: Place
     file: File
 
     @property
@@ -38,7 +39,7 @@ class TfliteSource:
 
     @property
     def _origin(self) -> Origin:
-        return Origin(self.path.stem, "Model", Place(str(self.path)))
+        return Origin(self.name, "Model", self.place)
 
     def _tensors(self, indices: Sequence[int], shapes: Sequence[Shape] = ()) -> tuple[Tensor, ...]:
         builder = Builder()
@@ -68,7 +69,7 @@ class TfliteSource:
         if weights is not None and options.needs_weights:
             weights.check()
         return Model(
-            self.path.stem,
+            self.name,
             translation.builder.graph(parameters, results),
             translation.builder.payload,
             inputs,
@@ -197,5 +198,10 @@ class _Translation:
         return values
 
 
-def read(path: Path) -> TfliteSource:
-    return TfliteSource(path, decode(files.read_bytes(path, limits.MODEL_BYTES), Place(str(path))))
+def read(model: Path | bytes) -> TfliteSource:
+    if isinstance(model, Path):
+        name, place = model.stem, Place(str(model))
+        model = files.read_bytes(model, limits.MODEL_BYTES)
+    else:
+        name, place = "model", Place("<tflite model>")
+    return TfliteSource(name, place, decode(model, place))
