@@ -56,6 +56,7 @@ class Code(StrEnum):
     BATCH_ASSUMED = "W005"
     NOT_IMPORTED = "W006"
     QUANTISED = "W007"
+    UNUSED_WEIGHTS = "W008"
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -41,7 +42,7 @@ class JitModel:
             self.inputs: tuple[Tensor, ...] = declared_inputs(source, options)
             self.outputs: tuple[Tensor, ...] = tuple(_settled(x, options) for x in source.outputs)
             if not any(map(is_symbolic, self.inputs)):
-                model = compiler.build_model(source, options, needs_weights=options.archive is None)
+                model = _built(source, options)
                 self.inputs, self.outputs = model.inputs, model.outputs
                 shapes = tuple(x.type.shape for x in self.inputs)
                 self._loaded[shapes] = compiler.load(model, options)
@@ -137,4 +138,13 @@ def _built_for(
 ) -> Model:
     met = {x.name: array.shape for x, array in zip(tensors, arrays, strict=True) if is_symbolic(x)}
     options = replace(options, shapes={**options.shapes, **met})
-    return compiler.build_model(source, options, needs_weights=options.archive is None)
+    return _built(source, options)
+
+
+def _built(source: parse.Source, options: Options) -> Model:
+    """The caller gets no list of diagnostics, so the one that may mean wrong results is raised."""
+    model = compiler.build_model(source, options, needs_weights=options.archive is None)
+    for diagnostic in model.warnings:
+        if diagnostic.code == Code.UNUSED_WEIGHTS:
+            warnings.warn(str(diagnostic), stacklevel=1)
+    return model

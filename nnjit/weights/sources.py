@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -28,6 +28,9 @@ _READERS = {
 
 # Looking for a near name is slow, and stops being of use when this many are missing.
 _HINTED = 20
+_NAMED = 4
+# A count of training steps, which every batch norm of PyTorch's has and no inference reads.
+_COUNTER = "num_batches_tracked"
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,29 @@ class Weights:
                 found[request.name] = resolve()
         errors.raise_any()
         return found
+
+    def warnings(self, spare: Iterable[str] = ()) -> tuple[Diagnostic, ...]:
+        """Of the tensors that nothing asked for, but for those that the model knows to be `spare`.
+
+        A name and a shape may match and the values mean something else. What is left over is the
+        only sign of that.
+        """
+        if not self._resolvers or self._is_one_array:
+            return ()
+        known = {*spare, *(request.name for request, _ in self._resolvers)}
+        used = {opener for name, opener in self.index.items() if name in known}
+        left = (name for name, opener in self.listed().items() if opener not in used)
+        if not (names := [name for name in left if not name.endswith(_COUNTER)]):
+            return ()
+        listed = ", ".join(f"`{name}`" for name in names[:_NAMED])
+        more = f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+        message = f"nothing in the model uses {listed}{more} of `{self.path.name}`"
+        hint = (
+            "if the model lacks a layer that they belong to, its results are wrong. An exporter"
+            " folds a batch norm into the weights before it, and may keep their names: then export"
+            " the model again with these weights"
+        )
+        return (Diagnostic(Code.UNUSED_WEIGHTS, message, self._place, hint),)
 
     def _check_source(self) -> None:
         try:

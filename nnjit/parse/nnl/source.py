@@ -72,6 +72,7 @@ class NnlSource:
         _check_shapes(inputs, options)
         if options.needs_weights:
             builder.payload.update(weights.check())
+            warnings += weights.warnings()
 
         outputs = {name: values[name] for name in self.flow.outputs}
         place = place_of(program, "memory_limit", "io")

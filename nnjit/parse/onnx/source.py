@@ -75,6 +75,8 @@ class OnnxSource:
         graph = builder.graph(parameters.values(), results)
         if options.needs_weights:
             self._check_weights(graph, tensors)
+            if tensors.replacements is not None:
+                notes += tensors.replacements.warnings(initializers(self.proto.graph))
         layers = tuple(_layers(translator.steps))
         settings = Settings(precision=options.precision)
         return Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)

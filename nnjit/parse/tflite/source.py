@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nnjit import files, limits
-from nnjit.errors import Code, Errors, Place, did_you_mean, error
+from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
 from nnjit.ir.graph.builder import Builder, Value, Values
 from nnjit.ir.graph.model import Layer, Model, Quantisation, Settings, Tensor
 from nnjit.ir.graph.nodes import Origin
@@ -66,8 +66,10 @@ class TfliteSource:
         parameters = list(map(translation.add_input, self.file.inputs, inputs))
         layers = [translation.add_call(at, call) for at, call in enumerate(self.file.calls)]
         results = [translation.operand(index).value for index in self.file.outputs]
+        warnings: tuple[Diagnostic, ...] = ()
         if weights is not None and options.needs_weights:
             weights.check()
+            warnings = weights.warnings(entry.name for entry in self.file.tensors)
         return Model(
             self.name,
             translation.builder.graph(parameters, results),
@@ -76,6 +78,7 @@ class TfliteSource:
             self._tensors(self.file.outputs, [result.shape for result in results]),
             tuple(layers),
             Settings(precision=options.precision),
+            warnings,
         )
 
     def _input_shapes(self, options: ParseOptions) -> list[Shape]:
