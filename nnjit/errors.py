@@ -57,6 +57,7 @@ class Code(StrEnum):
     NOT_IMPORTED = "W006"
     QUANTISED = "W007"
     UNUSED_WEIGHTS = "W008"
+    TENSOR_FILE = "W009"
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from nnjit import compiler, parse
 from nnjit.cli.arguments import options_of
 from nnjit.cli.output import warn
+from nnjit.errors import Diagnostic
 from nnjit.in_process import declared_inputs
 from nnjit.ir.graph.model import Model, Tensor, is_symbolic
 from nnjit.ir.graph.types import BOOL, I8, INTEGERS, U8, Array, TensorType
@@ -41,9 +42,18 @@ def prepare(arguments: Namespace, *, invents_inputs: bool) -> Job:
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
     warn(model.warnings)
     if arguments.input or not invents_inputs:
-        return Job(model, options, list(read_tensors(arguments.input, model.inputs).values()))
+        return Job(model, options, list(read_files(arguments.input, model.inputs).values()))
     random = np.random.default_rng(0)
     return Job(model, options, [_sample(tensor.type, random) for tensor in model.inputs])
+
+
+def read_files(
+    paths: Sequence[str], tensors: Sequence[Tensor], side: str = "input"
+) -> dict[str, Array]:
+    notes: list[Diagnostic] = []
+    arrays = read_tensors(paths, tensors, side, notes)
+    warn(notes)
+    return arrays
 
 
 def _with_shapes_of(paths: Sequence[str], tensors: Sequence[Tensor], options: Options) -> Options:
@@ -51,7 +61,7 @@ def _with_shapes_of(paths: Sequence[str], tensors: Sequence[Tensor], options: Op
     symbolic = [x.name for x in tensors if is_symbolic(x)]
     if not symbolic:
         return options
-    arrays = read_tensors(paths, tensors)
+    arrays = read_tensors(paths, tensors, notes=[])
     return replace(options, shapes={**options.shapes, **{x: arrays[x].shape for x in symbolic}})
 
 

@@ -17,7 +17,6 @@ from nnjit.errors import Code, error
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.types import I8, U8, Array, DType, number_facts
 from nnjit.weights.formats.stored import is_float
-from nnjit.weights.tensor_files import read_tensors
 
 _TOLERANCE = 1e-5
 _MOST_LINES = 10
@@ -44,7 +43,7 @@ def run(arguments: Namespace) -> int:
     with working(f"testing {arguments.model.name}"):
         work = job.prepare(arguments, invents_inputs=not arguments.expected)
         if arguments.expected:
-            expected = read_tensors(arguments.expected, work.model.outputs, "output")
+            expected = job.read_files(arguments.expected, work.model.outputs, "output")
         found = work.outputs()
         if not arguments.expected:
             expected = _evaluated(work)

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from nnjit.errors import Code, Errors, did_you_mean, error
-from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, conversion_hint, shown
 from nnjit.ir.graph.types import INTEGERS, Array
 
 
@@ -65,7 +65,7 @@ def _as_array(value: Any, tensor: Tensor) -> Array:
     is_typed = array.dtype.name == tensor.dtype.name
     if not is_typed or not (fits or tensor.shape == ANY_SHAPE):
         found = f"{array.dtype.name}{list(array.shape)}"
-        hint = "" if is_typed else f'convert it with `.astype("{tensor.dtype.name}")`'
+        hint = "" if is_typed else conversion_hint(tensor)
         if not hasattr(value, "astype") and array.dtype.kind in "OSU":
             found, hint = f"of type {type(value).__name__}", ""
         raise error(Code.INPUT, f"input `{tensor.name}` is {found}, expected {expected}", hint=hint)

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from nnjit import files
-from nnjit.errors import Code, Errors, Place, did_you_mean, error
-from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
+from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
+from nnjit.ir.graph.model import ANY_SHAPE, Quantisation, Tensor, conversion_hint, shown
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import INTEGERS, Array, Shape
 from nnjit.weights.formats import numpy_files
@@ -35,12 +35,16 @@ def load(path: Path) -> dict[str, Lazy]:
 
 
 def read_tensors(
-    arguments: Sequence[str], tensors: Sequence[Tensor], side: str = "input"
+    arguments: Sequence[str],
+    tensors: Sequence[Tensor],
+    side: str = "input",
+    notes: list[Diagnostic] | None = None,
 ) -> dict[str, Array]:
     """A value for each of `tensors`, which are the model's inputs or its outputs, as `side` says.
 
     An argument is `NAME=FILE` or `FILE`. Tensors that nothing names take those that are left, in
-    order. Every input needs a value, but any outputs may be left out.
+    order. Every input needs a value, but any outputs may be left out. A caller that
+    shows `notes` gets floats quantised for the tensors that have a scale.
     """
     by_name, errors = {tensor.name: tensor for tensor in tensors}, Errors()
     named: dict[str, tuple[Path, Lazy]] = {}
@@ -65,7 +69,10 @@ def read_tensors(
         with errors.gather():
             if name in named:
                 path, stored = named[name]
-                arrays[name] = fit(stored, tensor, side, Place(str(path)))
+                place, coding = Place(str(path)), tensor.quantisation
+                if coding and notes is not None and is_float(stored.type.dtype):
+                    stored = _quantised(stored, tensor, coding, place, notes)
+                arrays[name] = fit(stored, tensor, side, place)
             elif side == "input":
                 message = f"input `{name}`, {tensor.dtype}{shown(tensor.shape)}, has no value"
                 errors.add(Code.INPUT, message, hint=f"add --input {name}=FILE")
@@ -98,6 +105,31 @@ def _offered(
     yield from ((name, path, found[name]) for name in wanted)
 
 
+def _quantised(
+    real: Lazy, tensor: Tensor, coding: Quantisation, place: Place, notes: list[Diagnostic]
+) -> Lazy:
+    """By the formula of `conversion_hint`."""
+    values, ends = real.read(), np.iinfo(tensor.dtype)
+    values = values if values.dtype.itemsize > 2 else values.astype(np.float32)
+    if np.isnan(values).any():
+        raise error(Code.INPUT, f"`{tensor.name}` is {tensor.dtype}, which has no NaN", place)
+    with np.errstate(over="ignore"):
+        steps = np.round(values / coding.scale).astype(np.float64) + coding.zero_point
+    kept = np.clip(steps, ends.min, ends.max)
+    message = (
+        f"the floats for `{tensor.name}` were quantised to {tensor.dtype},"
+        f" with scale {coding.scale:.9g} and zero point {coding.zero_point}"
+    )
+    hint = ""
+    if clipped := np.count_nonzero(kept != steps):
+        low, high = (coding.scale * (end - coding.zero_point) for end in (ends.min, ends.max))
+        hint = (
+            f"{clipped:,} of {steps.size:,} lay outside {low:.6g} to {high:.6g}, and were clipped"
+        )
+    notes.append(Diagnostic(Code.TENSOR_FILE, message, place, hint))
+    return Lazy.of(np.asarray(kept, tensor.dtype))
+
+
 def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None = None) -> Array:
     """The values in the tensor's type and shape. They settle any symbolic dimensions."""
     subject, found = f"{side} `{tensor.name}`", stored.type
@@ -111,10 +143,11 @@ def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None =
     kinds = found.dtype, tensor.dtype
     if found.dtype != tensor.dtype and not (all(map(is_float, kinds)) or set(kinds) <= INTEGERS):
         message = f"{subject} has elements of {found.dtype}, expected {tensor.dtype}"
-        raise error(Code.INPUT, message, place, f"convert it with `.astype('{tensor.dtype}')`")
+        raise error(Code.INPUT, message, place, conversion_hint(tensor))
     array = rounded(stored.read(), tensor.dtype)
     if array is None:
-        raise error(Code.INPUT, f"{subject} has values too large for {tensor.dtype}", place)
+        hint = conversion_hint(tensor) if tensor.quantisation else ""
+        raise error(Code.INPUT, f"{subject} has values too large for {tensor.dtype}", place, hint)
     # A copy, since compiled code needs it dense and aligned, as a window on a file may not be.
     return np.array(array.reshape(shape), order="C")
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from nnjit.errors import Diagnostic, Place
 from nnjit.ir.graph.nodes import Graph, Origin
 from nnjit.ir.graph.payload import Payload
@@ -40,6 +42,16 @@ ANY_SHAPE = ("...",)
 
 def is_symbolic(tensor: Tensor) -> bool:
     return any(isinstance(size, str) for size in tensor.shape)
+
+
+def conversion_hint(tensor: Tensor) -> str:
+    """How to make an array of another element type fit."""
+    cast = f'.astype("{tensor.dtype.name}")'
+    if (coding := tensor.quantisation) is None:
+        return f"convert it with `{cast}`"
+    ends = np.iinfo(tensor.dtype)
+    steps = f"np.round(x / {coding.scale:.9g}) + {coding.zero_point}".replace("+ -", "- ")
+    return f"it is quantised: convert real values with `np.clip({steps}, {ends.min}, {ends.max}){cast}`"
 
 
 def shown(shape: tuple[int | str, ...]) -> str:
