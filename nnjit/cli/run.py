@@ -10,16 +10,26 @@ from rich.text import Text
 
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors
-from nnjit.cli.output import PLACEHOLDER_NOTE, err, out, print_table, shown, table, working, wrote
+from nnjit.cli.output import (
+    PLACEHOLDER_NOTE,
+    err,
+    out,
+    print_table,
+    shown,
+    table,
+    warn,
+    working,
+    wrote,
+)
 from nnjit.ir.graph.types import Array, TensorType
-from nnjit.weights.tensor_files import write_tensors
+from nnjit.weights.tensor_formats import FORMATS, write_tensors
 
 _TOP = 5
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_tensors(parser, "--input", "a .npy, .npz or ONNX .pb file; repeat for several")
-    written = "write the results: .npy, or .npz for several"
+    add_tensors(parser, "--input", "a file in any format of -o; repeat for several")
+    written = f"write the results, as {', '.join(FORMATS)}"
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help=written)
     add_model(parser, "--input FILE [-o FILE]")
 
@@ -30,7 +40,7 @@ def run(arguments: Namespace) -> int:
     if arguments.weights_mode == "placeholder":
         err.print(PLACEHOLDER_NOTE)
     if arguments.output:
-        write_tensors(arguments.output, outputs)
+        warn(write_tensors(arguments.output, outputs))
         wrote(arguments.output)
     else:
         for name, array in outputs.items():

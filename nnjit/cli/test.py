@@ -29,7 +29,7 @@ def _tolerance(text: str) -> float:
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_tensors(parser, "--input", "a .npy, .npz or ONNX .pb file; default: random values")
+    add_tensors(parser, "--input", "a file as for `nnjit run`; default: random values")
     add_tensors(parser, "--expected", "the right results; default: the NumPy evaluator's")
     largest = "largest absolute difference; default: 1e-5"
     parser.add_argument("--tolerance", metavar="X", type=_tolerance, help=largest)

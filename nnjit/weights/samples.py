@@ -15,7 +15,7 @@ from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import F32, INTEGERS, Array
 from nnjit.ir.quantise import calibrate
 from nnjit.options import PathLike
-from nnjit.weights import tensor_files
+from nnjit.weights import tensor_files, tensor_formats
 
 
 def calibrated(model: Model, path: PathLike | None, *, for_sizes: bool) -> Model:
@@ -36,7 +36,7 @@ def calibrated(model: Model, path: PathLike | None, *, for_sizes: bool) -> Model
 
 def read_samples(path: Path, inputs: Sequence[Tensor]) -> list[list[Array]]:
     """Each item holds a value for every input. The first samples fill up the last batch."""
-    found, place = tensor_files.load(path), Place(str(path))
+    found, place = tensor_formats.load(path), Place(str(path))
     if len(found) == len(inputs) == 1:
         found = {inputs[0].name: next(iter(found.values()))}
     if missing := [tensor.name for tensor in inputs if tensor.name not in found]:
@@ -50,7 +50,7 @@ def read_samples(path: Path, inputs: Sequence[Tensor]) -> list[list[Array]]:
 
 
 def _stack(stored: Lazy, tensor: Tensor, place: Place) -> Array:
-    shape = tensor.type.shape
+    shape, stored = tensor.type.shape, tensor_files.typed(stored, tensor, place)
     if stored.type.dtype in INTEGERS and tensor.dtype == F32:
         stored = Lazy.of(stored.read().astype(F32))
     item = shape if stored.type.shape[1:] == shape else shape[1:]

@@ -1,8 +1,7 @@
-"""Files of inputs and results: `.npy`, `.npz` and ONNX `.pb` tensors, fitted to a model's own."""
+"""Files of inputs and expected results, fitted to a model's own tensors."""
 
 from __future__ import annotations
 
-import importlib
 import math
 import operator
 import os
@@ -12,26 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from nnjit import files
 from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
 from nnjit.ir.graph.model import ANY_SHAPE, Quantisation, Tensor, conversion_hint, shown
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import INTEGERS, Array, Shape
-from nnjit.weights.formats import numpy_files
-from nnjit.weights.formats.stored import is_float, rounded
-
-
-def load(path: Path) -> dict[str, Lazy]:
-    """The tensors of a file. That of a `.npy` file has the empty name."""
-    start = bytes(files.mapped(path, 0, min(files.size(path), 6)))
-    if start.startswith(b"PK") or path.suffix.lower() == ".npz":
-        return {name: open() for name, open in numpy_files.index_npz(path, Code.INPUT).items()}
-    if start != numpy_files.MAGIC and path.suffix.lower() == ".pb":
-        name, tensor = importlib.import_module("nnjit.weights.formats.onnx_tensors").open_tensor(
-            path
-        )
-        return {name: tensor}
-    return {"": numpy_files.open_npy(path, Code.INPUT)}
+from nnjit.ir.graph.types import BOOL, INTEGERS, Array, Shape, TensorType
+from nnjit.weights.formats.stored import Untyped, is_float, rounded
+from nnjit.weights.formats.text_files import Numerals
+from nnjit.weights.tensor_formats import load
 
 
 def read_tensors(
@@ -132,6 +118,7 @@ def _quantised(
 
 def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None = None) -> Array:
     """The values in the tensor's type and shape. They settle any symbolic dimensions."""
+    stored = typed(stored, tensor, place)
     subject, found = f"{side} `{tensor.name}`", stored.type
     shape = _fitting_shape(found.shape, tensor.shape)
     if shape is None:
@@ -150,6 +137,22 @@ def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None =
         raise error(Code.INPUT, f"{subject} has values too large for {tensor.dtype}", place, hint)
     # A copy, since compiled code needs it dense and aligned, as a window on a file may not be.
     return np.array(array.reshape(shape), order="C")
+
+
+def typed(stored: Lazy, tensor: Tensor, place: Place | None) -> Lazy:
+    """Raw bytes and text do not say what their elements are."""
+    if isinstance(stored, Untyped):
+        count, extra = divmod(stored.type.bytes, tensor.dtype.itemsize)
+        if extra:
+            message = f"{stored.type.bytes:,} bytes are no whole number of {tensor.dtype} values"
+            raise error(Code.INPUT, message, place)
+        return Lazy.of(stored.read_as(TensorType(tensor.dtype, (count,))))
+    if isinstance(stored, Numerals) and stored.type.dtype in INTEGERS:
+        if is_float(tensor.dtype):
+            return Lazy.of(stored.read().astype(np.float64))
+        if tensor.dtype == BOOL and np.isin(stored.read(), (0, 1)).all():
+            return Lazy.of(stored.read().astype(BOOL))
+    return stored
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -173,16 +176,3 @@ def _fitting_shape(found: Shape, declared: tuple[int | str, ...]) -> Shape | Non
     ours, theirs = ({1, *accumulate(sizes, operator.mul)} for sizes in (shape, found))
     is_flattening = math.prod(shape) == math.prod(found) and (ours <= theirs or theirs <= ours)
     return shape if is_flattening else None
-
-
-def write_tensors(path: Path, arrays: Mapping[str, Array]) -> None:
-    """A `.npz` file if the name or the number of arrays calls for one, and else a `.npy` file."""
-    suffix = path.suffix.lower()
-    if suffix == ".npy" and len(arrays) != 1:
-        message = f"`{path}` can hold one tensor, but there are {len(arrays)}"
-        raise error(Code.OPTION, message, hint=f"name it `{path.with_suffix('.npz').name}`")
-    with files.atomic(path) as (temporary,), temporary.open("wb") as file:
-        if suffix == ".npz" or len(arrays) != 1:
-            numpy_files.write_npz(file, arrays)
-        else:
-            numpy_files.write_npy(file, *arrays.values())

@@ -9,7 +9,8 @@ from nnjit.errors import NnjitError
 from nnjit.ir.graph.model import Tensor
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import F32, I8, I32
-from nnjit.weights.tensor_files import fit, read_tensors, write_tensors
+from nnjit.weights.tensor_files import fit, read_tensors
+from nnjit.weights.tensor_formats import write_tensors
 
 A, B = np.float32([[1, 2, 3]]), np.int32([4, 5])
 PAIR = Tensor("a", F32, (1, 3)), Tensor("a=b", I32, (2,))

@@ -51,7 +51,8 @@ def conversion_hint(tensor: Tensor) -> str:
         return f"convert it with `{cast}`"
     ends = np.iinfo(tensor.dtype)
     steps = f"np.round(x / {coding.scale:.9g}) + {coding.zero_point}".replace("+ -", "- ")
-    return f"it is quantised: convert real values with `np.clip({steps}, {ends.min}, {ends.max}){cast}`"
+    formula = f"np.clip({steps}, {ends.min}, {ends.max}){cast}"
+    return f"it is quantised: convert real values with `{formula}`"
 
 
 def shown(shape: tuple[int | str, ...]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -134,3 +135,8 @@ def open_tensor(path: Path) -> tuple[str, Lazy]:
         if proto.data_type and isinstance(proto.name, str):
             return proto.name, lazy_tensor(proto, path.parent, place)
     raise error(Code.INPUT, f"`{path}` is not an ONNX tensor")
+
+
+def write_tensor(file: IO[bytes], name: str, array: Array) -> None:
+    limits.MODEL_BYTES.check(array.nbytes, f"`{name}`")
+    file.write(numpy_helper.from_array(array, name).SerializeToString())

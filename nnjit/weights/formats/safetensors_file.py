@@ -1,15 +1,19 @@
-"""Reads `.safetensors`: the length of a JSON table, the table, and the tensors' bytes."""
+"""`.safetensors`: the length of a JSON table, the table, and the tensors' bytes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
+from typing import IO
 
 from nnjit import files, limits
 from nnjit.errors import Code, Place, error
 from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.types import Array
 from nnjit.weights.formats.entries import (
+    DTYPE_NAMES,
     ELEMENTS,
     Entry,
     check_entry,
@@ -17,7 +21,7 @@ from nnjit.weights.formats.entries import (
     json_object,
     open_entry,
 )
-from nnjit.weights.formats.stored import Index, checked_type
+from nnjit.weights.formats.stored import Index, as_bytes, checked_type
 
 _RENAMED = {
     "F8_E4M3": "float8_e4m3fn",
@@ -79,3 +83,22 @@ def _open(path: Path, size: int, base: int, name: str, row: object) -> Lazy:
     type = checked_type(dtype_of(spelling), shape, subject, path, Code.WEIGHT)
     entry = Entry(name, type, path, base + start, end - start)
     return open_entry(check_entry(entry, size, Code.WEIGHT), Code.WEIGHT)
+
+
+def write_safetensors(file: IO[bytes], arrays: Mapping[str, Array]) -> None:
+    names = {x: element.upper() for x, element in DTYPE_NAMES.items() if element != x}
+    names |= {"bool": "BOOL"} | {x: element for element, x in _RENAMED.items()}
+    # The widest first, so that each is aligned.
+    ordered = sorted(arrays.items(), key=lambda item: -item[1].itemsize)
+    table, end = {}, 0
+    for name, array in ordered:
+        if array.dtype.name not in names:
+            message = f"a .safetensors file cannot hold `{name}`, of {array.dtype}"
+            raise error(Code.UNSUPPORTED, message, hint="write a .npz file")
+        span = [end, end := end + array.nbytes]
+        table[name] = {"dtype": names[array.dtype.name], "shape": array.shape, "data_offsets": span}
+    text = json.dumps(table).encode()
+    text += b" " * (-len(text) % 8)
+    file.write(len(text).to_bytes(8, "little") + text)
+    for _, array in ordered:
+        file.write(as_bytes(array).data)
