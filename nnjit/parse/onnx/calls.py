@@ -30,7 +30,7 @@ def check_attribute(operator: Operator, name: str, value: object) -> None:
     if hint is None:
         raise Unsupported(f"the attribute `{name}` is not supported")
     if typing.get_origin(hint) is Literal and value not in typing.get_args(hint):
-        choices = ", ".join(f"`{choice}`" for choice in typing.get_args(hint))
+        choices = ", ".join(f"`{choice}`" for choice in typing.get_args(hint) if choice != "")
         raise Unsupported(f"`{name}` is `{value}`, expected one of {choices}")
 
 

@@ -6,7 +6,7 @@ import pytest
 from onnx import helper
 
 import nnjit
-from tests.parse.onnx.models import assemble, built, by_reference, check, normal, parse
+from tests.parse.onnx.models import assemble, built, by_reference, by_runtime, check, normal, parse
 
 VIEW = """(float[batch, 2, 3] x) => (float[batch, width] y) {
     shape = Shape(x)
@@ -139,12 +139,16 @@ def test_a_sparse_initializer():
     check(model, {"x": np.ones((2, 2), "f4")}, [np.float32([[1, 1], [6, 1]])])
 
 
-def test_a_scale_means_the_fraction_that_it_was_rounded_from():
-    attributes = 'coordinate_transformation_mode = "asymmetric", nearest_mode = "floor"'
-    graph = f'(float[10, 10] x) => (y) {{ y = Resize<{attributes}>(x, "", scales) }}'
-    x = normal(10, 10)
-    expected = x[np.arange(7) * 10 // 7][:, np.arange(6) * 10 // 6]
-    check(parse(graph, scales=np.float32([0.7, 0.6])), {"x": x}, [expected])
+@pytest.mark.parametrize(
+    "node", ["Conv<{}>(x, w)", "ConvTranspose<{}>(x, w)", "MaxPool<{}>(x)", "AveragePool<{}>(x)"]
+)
+def test_an_empty_auto_pad_is_not_set(node):
+    def model(padding):
+        call = node.format(padding + "kernel_shape = [3, 3], pads = [1, 0, 2, 1]")
+        return parse(f"(float[1, 2, 5, 6] x) => (y) {{ y = {call} }}", w=normal(2, 2, 3, 3))
+
+    inputs = {"x": normal(1, 2, 5, 6)}
+    check(model('auto_pad = "", '), inputs, by_runtime(model(""), inputs))
 
 
 def test_half_precision_rounds_before_it_is_compared():

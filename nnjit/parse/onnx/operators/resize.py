@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -14,7 +13,7 @@ import numpy as np
 from nnjit import limits
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import along, arange, clip, maximum, reduce, repeat, take, where
-from nnjit.ir.graph.types import F32, F64, FLOATS, I32, require
+from nnjit.ir.graph.types import F32, F64, FLOATS, I32, DType, require
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.registry import Floats, Ints, operator
 
@@ -30,9 +29,13 @@ Coordinates: TypeAlias = Literal[
 Nearest: TypeAlias = Literal["round_prefer_floor", "round_prefer_ceil", "floor", "ceil"]
 
 _UNROLLED_TAPS = 4
+# Up to this length, float32 tells the centres of elements from their edges.
+_SHORT = 2**22
+# ONNX Runtime takes what is within a millionth of halfway for a tie.
+_TIE = 0.5 + 1e-6
 _ROUNDINGS: dict[str, Callable[[Value], Value]] = {
-    "round_prefer_floor": lambda x: (x - 0.5).apply("ceil"),
-    "round_prefer_ceil": lambda x: (x + 0.5).apply("floor"),
+    "round_prefer_floor": lambda x: (x.cast(F64) - _TIE).apply("ceil"),
+    "round_prefer_ceil": lambda x: (x.cast(F64) + _TIE).apply("floor"),
     "floor": lambda x: x.apply("floor"),
     "ceil": lambda x: x.apply("ceil"),
 }
@@ -53,33 +56,38 @@ class _Axis:
     index: int
     old: int
     new: int
-    scale: Fraction
-    """A fraction, so that a position that falls on an element does so exactly."""
+    scale: float
+
+    @property
+    def deciding_type(self) -> DType:
+        """Where a position falls on an edge, rounding picks the side. It does as ONNX Runtime's."""
+        return F32 if max(self.old, self.new) <= _SHORT else F64
 
 
-def _positions(x: Value, axis: _Axis, mode: Coordinates, crop: list[Value]) -> Value:
-    """Where each element of the result lies in the input."""
+def _positions(x: Value, axis: _Axis, mode: Coordinates, crop: list[Value], dtype: DType) -> Value:
+    """Where each element of the result lies in the input. The order of the operations matters."""
     x.builder.spend_on_table(axis.new, "a resized axis")
-    places = arange(x.builder, axis.new).cast(F64)
-    more, less = map(float, axis.scale.as_integer_ratio())
-    corners = places * (axis.old - 1) / max(axis.new - 1, 1)
-    centres = (places + 0.5) * less / more
+    places = arange(x.builder, axis.new).cast(dtype)
+    scale, last = places.like(axis.scale), axis.old - 1
     match mode:
         case "align_corners":
-            return corners
+            return places * last / max(axis.new - 1, 1)
         case "asymmetric":
-            return places * less / more
+            return places / scale
         case "half_pixel_symmetric":
-            return centres + (axis.old - axis.new * less / more - 1) / 2
+            offset = (1 - axis.new / (scale * axis.old)) * (axis.old / 2)
+            centres = (places.cast(F64) + 0.5) / scale.cast(F64)
+            return (offset.cast(F64) + centres - 0.5).cast(dtype)
         case "pytorch_half_pixel" if axis.new == 1:
             return places
         case "tf_half_pixel_for_nn":
-            return centres
+            return (places + 0.5) / scale
         case "tf_crop_and_resize":
-            start, end = crop
-            offsets = corners if axis.new > 1 else places + (axis.old - 1) / 2
-            return start * (axis.old - 1) + offsets * (end - start)
-    return centres - 0.5
+            start, end = (each.cast(dtype) for each in crop)
+            if axis.new == 1:
+                return (start + end) * (last / 2)
+            return start * last + places * (end - start) * last / (axis.new - 1)
+    return (places + 0.5) / scale - 0.5
 
 
 def _picked(x: Value, axis: _Axis, places: Value) -> Value:
@@ -113,10 +121,9 @@ def _blended(
     return sum(rest, first)
 
 
-def _as_meant(scale: float) -> Fraction:
-    """The simple fraction that a float32 stands for, if any: 10 × 0.7 is 7, not just below it."""
-    simple = Fraction(scale).limit_denominator(1000)
-    return simple if np.float32(float(simple)) == np.float32(scale) else Fraction(scale)
+def _scaled(size: int, scale: float) -> float:
+    """In float32, as ONNX Runtime has it: 10 × 0.7 is 7, and 90 × 1.3 just under 117."""
+    return float(np.float32(size) * np.float32(scale)) if size <= _SHORT else size * scale
 
 
 def _axes(x: Value, axes: Ints, scales: Floats, sizes: Ints, policy: str) -> list[_Axis]:
@@ -124,17 +131,15 @@ def _axes(x: Value, axes: Ints, scales: Floats, sizes: Ints, policy: str) -> lis
     require(len(scales or sizes) == len(axes), f"expected a scale or a size for {len(axes)} axes")
     require(len(set(axes)) == len(axes), f"the axes {axes} repeat")
     require(min(scales, default=1) > 0 and min(sizes, default=0) >= 0, "cannot shrink to nothing")
-    olds, ratios = [x.shape[axis] for axis in axes], list(map(_as_meant, scales))
-    if sizes:
-        pairs = zip(sizes, olds, strict=True)
-        ratios = [Fraction(1) if new == old else Fraction(new, old) for new, old in pairs]
+    olds = [x.shape[axis] for axis in axes]
+    if scales:
+        sizes = [math.floor(size) for size in map(_scaled, olds, scales)]
+    else:
+        scales = [1 if new == old else new / old for new, old in zip(sizes, olds, strict=True)]
         if policy != "stretch":
-            ratios = [min(ratios) if policy == "not_larger" else max(ratios)] * len(axes)
-    half = Fraction(1, 2) if sizes else 0
-    return [
-        _Axis(axis, old, math.floor(old * ratio + half), ratio)
-        for axis, old, ratio in zip(axes, olds, ratios, strict=True)
-    ]
+            scales = [min(scales) if policy == "not_larger" else max(scales)] * len(axes)
+            sizes = [math.floor(size + 0.5) for size in map(_scaled, olds, scales)]
+    return list(map(_Axis, axes, olds, sizes, scales))
 
 
 @operator("Resize", since=11, widens=False)
@@ -170,17 +175,18 @@ def resize(
             y = y.slice(axis.index, 0, axis.new)
             continue
         ends = (which, which + len(chosen)) if crops else ()
-        crop = [roi.cast(F64).slice(0, end, end + 1) for end in ends if roi is not None]
-        at = _positions(x, axis, coordinate_transformation_mode, crop)
+        crop = [widened(roi).slice(0, end, end + 1) for end in ends if roi is not None]
+        positions = partial(_positions, x, axis, coordinate_transformation_mode, crop)
         if crops:
+            at = positions(axis.deciding_type)
             outside.append(along((at < 0) | (at > axis.old - 1), axis.index, x.rank))
         if mode == "nearest":
-            y = _picked(y, axis, _ROUNDINGS[nearest_mode](at))
+            y = _picked(y, axis, _ROUNDINGS[nearest_mode](positions(axis.deciding_type)))
             continue
         kernel, radius = (tent, 1) if mode == "linear" else (partial(cubic, a=cubic_coeff_a), 2)
-        squeeze = min(float(axis.scale), 1) if antialias else 1
+        squeeze = min(axis.scale, 1) if antialias else 1
         reach = math.ceil(radius / squeeze)
-        y = _blended(y, axis, at, _stretched(kernel, squeeze), reach, exclude_outside)
+        y = _blended(y, axis, positions(F64), _stretched(kernel, squeeze), reach, exclude_outside)
     for mask in outside:
         y = where(mask, y.builder.literal(extrapolation_value).cast(y.dtype), y)
     return y.apply("round_even") if y.dtype in FLOATS and widened(x).dtype not in FLOATS else y

@@ -11,7 +11,8 @@ from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import Shape, require
 from nnjit.parse.onnx.registry import Ints
 
-AutoPad: TypeAlias = Literal["NOTSET", "SAME_UPPER", "SAME_LOWER", "VALID"]
+# Some converters write the empty string for "NOTSET".
+AutoPad: TypeAlias = Literal["NOTSET", "SAME_UPPER", "SAME_LOWER", "VALID", ""]
 
 
 class Sliding(TypedDict, total=False):
@@ -56,7 +57,7 @@ def windows_of(
         fits = len(values) == rank and min(values) > 0
         require(fits, f"`{name}` is {list(values)}, expected {rank} positive numbers")
     require(len(pads) == 2 * rank, f"`pads` has {len(pads)} numbers, expected {2 * rank}")
-    require(auto_pad == "NOTSET" or not any(pads), "has both `pads` and `auto_pad`")
+    require(auto_pad in ("NOTSET", "") or not any(pads), "has both `pads` and `auto_pad`")
     windows = list(map(Window, kernel_shape, strides, dilations, pads[:rank], pads[rank:]))
     if auto_pad.startswith("SAME"):
         windows = list(map(Window.same, windows, extents))
