@@ -36,8 +36,13 @@ class Declared:
         return self.entry.dtype
 
     @property
-    def is_quantised(self) -> bool:
+    def has_scales(self) -> bool:
         return self.dtype in INTEGERS and self.entry.scales.size > 0
+
+    @property
+    def is_quantised(self) -> bool:
+        """The kernels take int32 and int64 for plain numbers, whatever scales they carry."""
+        return self.has_scales and self.dtype not in (I32, I64)
 
     def malformed(self, complaint: str) -> NnjitError:
         return self.builder.error(Code.MALFORMED_MODEL, f"tensor `{self.entry.name}` {complaint}")
@@ -51,7 +56,7 @@ class Declared:
 
     def _check_scales(self) -> None:
         scales = self.entry.scales
-        if not self.is_quantised:
+        if not self.has_scales:
             raise self.malformed("has no quantisation")
         if not (np.isfinite(scales) & (scales > 0)).all():
             raise self.malformed("has a scale that is not a positive number")

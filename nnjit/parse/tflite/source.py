@@ -47,7 +47,7 @@ class TfliteSource:
         tensors: dict[str, Tensor] = {}
         for at, index in enumerate(indices):
             x = Declared(builder, entry := self.file.tensors[index])
-            has_one_scale = x.is_quantised and entry.scales.size == 1
+            has_one_scale = x.has_scales and entry.scales.size == 1
             coding = Quantisation(float(x.scale), x.zero_point) if has_one_scale else None
             name = entry.name
             while name in tensors:
@@ -160,7 +160,7 @@ class _Translation:
         data = np.zeros(0, U8) if entry.data is None else entry.data
         if data.size != type.bytes:
             raise tensor.malformed(f"has {data.size} bytes; expected {type.bytes} for {type}")
-        is_learned = tensor.is_quantised or (entry.dtype not in (I32, I64, BOOL) and type.rank > 0)
+        is_learned = tensor.has_scales or (entry.dtype not in (I32, I64, BOOL) and type.rank > 0)
         if is_learned and self.weights is not None:
             return self.weights.tensor(entry.name, type, self.builder.origin.place)
         return Lazy(type, lambda: as_array(data, type), is_learned)

@@ -1,5 +1,6 @@
 """Each operator against LiteRT's reference kernels, with seeded random scales and zero points."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -297,6 +298,26 @@ def model_of(name, seed=0):
 @pytest.mark.parametrize("name", CASES)
 def test_operator_matches_litert(name, tmp_path):
     litert.assert_matches(litert.save(model_of(name), tmp_path))
+
+
+@pytest.mark.parametrize("table", ["ArgMax", "ArgMin"])
+@pytest.mark.parametrize("axis, length", [(0, 4), (1, 3)])
+def test_the_position_of_an_extreme_passes_over_nan(table, axis, length, tmp_path):
+    rows = np.float32(list(itertools.product([np.nan, -np.inf, 1, 2, np.inf], repeat=length)))
+    x, kind = rows if axis else rows.T.copy(), f"ARG_{table[3:].upper()}"
+    operands = [Spec("float32", x.shape), ints(axis)]
+    model = one_operator(kind, operands, Spec("int32"), table, outputType=2)
+    litert.assert_matches(litert.save(model, tmp_path), [[x]])
+
+
+@pytest.mark.parametrize("dtype", ["int32", "int64"])
+@pytest.mark.parametrize("kind", ["ADD", "SUB", "MUL", "MAXIMUM", "PAD"])
+def test_a_scale_on_wide_integers_changes_nothing(kind, dtype, tmp_path):
+    x, y = Spec(dtype, (200,), 0.5, 3), Spec(dtype, (200,), 0.25, -1)
+    operands, out = [x, ints((1, 2)) if kind == "PAD" else y], replace(x, shape=())
+    fused = {"table": kind.title(), "fusedActivationFunction": RELU6}
+    model = one_operator(kind, operands, out, **{} if kind in ("MAXIMUM", "PAD") else fused)
+    litert.assert_matches(litert.save(model, tmp_path))
 
 
 def test_every_operator_has_a_case():

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import iota, reduce, where
+from nnjit.ir.graph.functions import iota, minimum, reduce, where
 from nnjit.ir.graph.primitives import Rounding, Window
 from nnjit.ir.graph.types import F32, I8, I32, I64, U8
 from nnjit.ir.quantise import integers
@@ -80,7 +80,7 @@ def total(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) 
     return reduce(x.value, "add", _axes(x, axes), keep=keep_dims)
 
 
-def _register_extreme(suffix: str, combiner: str) -> None:
+def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
     @operator(f"REDUCE_{suffix}", dtypes=(F32, I8, I32, I64), keeps_coding=True)
     def extreme(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
         return reduce(x.value, combiner, _axes(x, axes), keep=keep_dims)
@@ -89,10 +89,14 @@ def _register_extreme(suffix: str, combiner: str) -> None:
     def position(out: Declared, x: Operand, axis: Operand) -> Value:
         out.expect(I32, I64)
         value, along = x.value, x.value.axis(axis.number())
-        is_extreme = value.equals(reduce(value, combiner, [along]))
-        places = where(is_extreme, iota(value, along).cast(I32), value.shape[along] - 1)
-        return reduce(places, "minimum", [along], keep=False).cast(out.dtype)
+        # A NaN is passed over, and a row with nothing else gives 0.
+        numbers = where(value.equals(value), value, worst) if x.dtype == F32 else value
+        is_extreme, size = value.equals(reduce(numbers, combiner, [along])), value.shape[along]
+        places = where(is_extreme, iota(value, along).cast(I32), size)
+        first = reduce(places, "minimum", [along], keep=False)
+        # The minimum changes nothing, but lets `check` see that the result is within the axis.
+        return minimum(where(first < size, first, 0), size - 1).cast(out.dtype)
 
 
-_register_extreme("MAX", "maximum")
-_register_extreme("MIN", "minimum")
+_register_extreme("MAX", "maximum", -math.inf)
+_register_extreme("MIN", "minimum", math.inf)
