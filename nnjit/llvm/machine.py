@@ -109,7 +109,8 @@ class LoadedObject:
     def __init__(self, code: bytes, target: Target) -> None:
         with LOCK:
             empty = binding.parse_assembly(f'target triple = "{target.triple}"')
-            self._engine = binding.create_mcjit_compiler(empty, _machine(target))
+            # LLVM's own memory manager may map the code beyond the 2 GiB that reach its constants.
+            self._engine = binding.create_mcjit_compiler(empty, _machine(target), use_lmm=True)
             self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
 

@@ -24,6 +24,27 @@ def resident_after(count):
 print(-resident_after(warm_up) + resident_after(repeats))
 """
 
+# The only free pages above a large mapping are a few single ones, which a small section would take.
+CROWDED = """
+import mmap, sys, numpy, nnjit
+path, x = sys.argv[1], numpy.ones((1, 512), numpy.float32)
+right = nnjit.jit(path)(x)
+def mapped(length):
+    memory = mmap.mmap(-1, length, mmap.MAP_PRIVATE, mmap.PROT_READ)
+    return numpy.frombuffer(memory, numpy.uint8)
+spare, large, kept = [mapped(1) for _ in range(6)], mapped(3 * 2**30), [mapped(1)]
+for count in (1, 2, 3):
+    while kept[-1].ctypes.data > large.ctypes.data and len(kept) < 20_000:
+        kept.append(mapped(1))
+    del spare[:count]
+    kept += [model := nnjit.jit(path, threads=2), mapped(1)]
+    assert (model(x) == right).all()
+"""
+
+
+def test_code_stays_near_its_constants_beside_a_large_array(tmp_path):
+    output_of(sys.executable, "-c", CROWDED, write_mlp(tmp_path, (512, 1024, 8))[0])
+
 
 @pytest.mark.parametrize(
     ("action", "warm_up", "repeats"), [("call", 1000, 1_000_000), ("make", 30, 100)]
