@@ -48,7 +48,7 @@ def header_text(model: Model, program: Program, weights_mode: str) -> str:
         ),
         _statuses(macro),
         '#ifdef __cplusplus\nextern "C" {\n#endif',
-        *_functions(name, macro, weights_mode),
+        *_functions(name, macro, weights_mode, program.threads),
         "#ifdef __cplusplus\n}\n#endif",
         "#endif",
     ]
@@ -89,7 +89,7 @@ def _statuses(macro: str) -> str:
     return "\n".join(lines)
 
 
-def _functions(name: str, macro: str, weights_mode: str) -> Iterator[str]:
+def _functions(name: str, macro: str, weights_mode: str, threads: int) -> Iterator[str]:
     functions = {
         "infer(const void *input, void *output)": (
             "Runs the model in a static workspace, so one call at a time. Several tensors go back"
@@ -103,6 +103,8 @@ def _functions(name: str, macro: str, weights_mode: str) -> Iterator[str]:
             " which may hold anything."
         ),
     }
+    if threads > 1:
+        functions["stop(void)"] = "Ends the worker threads. The next inference starts them again."
     if weights_mode == "archive":
         functions["bind_weights(const void *archive, size_t bytes)"] = (
             f"Checks a whole .hnw or .irpa file, aligned to {macro}_ARCHIVE_ALIGN, and uses it in"

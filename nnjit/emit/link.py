@@ -63,10 +63,7 @@ def link_executable(program: Program, member: ObjectFile, folder: Path) -> Path:
 
 def link_shared(program: Program, member: ObjectFile, folder: Path, name: str) -> Path:
     flags = ["-shared", "-Bsymbolic", "--no-undefined", f"--soname={name}"]
-    if stand_ins := _stand_ins(program, member, folder):
-        # Sleeping workers outlive any `dlclose`, and so must their code.
-        flags += ["-z", "nodelete", *stand_ins]
-    return _link(program, member, folder, flags)
+    return _link(program, member, folder, [*flags, *_stand_ins(program, member, folder)])
 
 
 def _link(program: Program, member: ObjectFile, folder: Path, flags: Sequence[str]) -> Path:

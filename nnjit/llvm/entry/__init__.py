@@ -45,6 +45,8 @@ def generate(
     infer = abi.export_infer(module, program, run)
     abi.export_size(module, "input_size", program.inputs)
     abi.export_size(module, "output_size", program.outputs)
+    if program.threads > 1:
+        abi.export_stop(module, program)
     if is_executable:
         define_executable(module, program, meter.around(infer) if meter else infer, binder)
     return module

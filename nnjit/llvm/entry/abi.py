@@ -12,9 +12,12 @@ from nnjit.llvm.builder.module import Module
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import cpu, plain
+from nnjit.llvm.program import threads
 
 # A longer table of pointers is static, since firmware has little stack.
 _MOST_ON_STACK = 8
+# A program's own destructors, which may still run the model, are numbered from 101 and come first.
+_LAST_DESTRUCTORS = ".fini_array.00100"
 
 
 def export_run(
@@ -54,6 +57,17 @@ def export_size(module: Module, name: str, buffers: Sequence[Buffer]) -> None:
     code = Function(module)
     code.return_(sum(buffer.type.size for buffer in buffers))
     plain.export(name, code)
+
+
+def export_stop(module: Module, program: Program) -> None:
+    """It is a destructor too, since `dlclose` takes the workers' code away."""
+    stop = threads.export_stop(module, program)
+    if threads.has_workers(program):
+        slot, align = f"@{module.prefix}.destructor", module.target.pointer_bytes
+        place = f'section "{_LAST_DESTRUCTORS}", align {align}'
+        module.data(f"{slot} = internal global ptr {stop}, {place}")
+        kept = f'[1 x ptr] [ptr {slot}], section "llvm.metadata"'
+        module.data(f"@llvm.compiler.used = appending global {kept}")
 
 
 class _BackToBack:

@@ -47,11 +47,7 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
     code.return_(code.call(run, table, outputs, *map(table.load_pointer, (count, count + 1))))
     module.export("call", code)
 
-    code = Function(module)
-    if any(call.shared for call in program.calls):
-        threads.stop_workers(code, program.threads)
-    code.return_()
-    module.export("stop", code)
+    threads.export_stop(module, program)
     if is_timed:
         code = Function(module)
         code.return_(code.symbol(clocks))

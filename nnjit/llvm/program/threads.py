@@ -2,7 +2,8 @@
 
 The caller publishes a job, deals its tasks out in one range for each thread, and joins in. A
 thread that has finished its own range takes from the others, so a job never waits for a worker
-that has not started. Workers spin for a moment between jobs, and then sleep.
+that has not started. Workers spin for a moment between jobs, and then sleep. After a second of that
+they end, or a program whose own threads have all ended would never exit. A later job starts more.
 """
 
 from __future__ import annotations
@@ -10,7 +11,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nnjit.ir.graph.types import U32, U64
+from nnjit.ir.graph.types import I32, U32, U64
+from nnjit.ir.kernel.program import Program
 from nnjit.llvm.builder.function import Function, Variable
 from nnjit.llvm.builder.module import Module
 from nnjit.llvm.builder.pointer import Pointer
@@ -22,6 +24,9 @@ _ARM_FUTEX_CALL = 240
 _WAIT, _WAKE = 128, 129
 # Polls before a waiting thread starts to yield its core, and before a worker sleeps.
 _SPINS, _POLLS = 200, 1500
+# One second, whether the fields of a `timespec` have 32 bits or 64.
+_LONGEST_SLEEP = (1).to_bytes(16, "little")
+_SET_MASK, _SIGNAL_SET_BYTES = 2, 128
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,8 @@ class _Pool:
         callee = self.code.module.declare(name, "i32", [argument.type for argument in arguments])
         return self.code.call(callee, *arguments)
 
-    def futex(self, operation: int, value: Register | int) -> None:
+    def futex(self, operation: int, value: Register | int, timeout: str = "null") -> Register:
+        """Gives 0 or more, or on failure -1."""
         code = self.code
         word = code.size(0).type
         number = _FUTEX_CALLS.get(code.target.architecture, _ARM_FUTEX_CALL)
@@ -94,11 +100,15 @@ class _Pool:
             self.jobs.pointer,
             code.size(operation),
             value,
-            code.size(0),
+            code.symbol(timeout),
         )
-        code.effect(
-            f"call {word} ({word}, ...) @syscall({', '.join(map(str, arguments))})", has_result=True
-        )
+        text = f"call {word} ({word}, ...) @syscall({', '.join(map(str, arguments))})"
+        return Register(code, code.effect(text, has_result=True), code.size_type).cast(I32)
+
+    def take(self, process: Register) -> Register:
+        """Whether the pool was free, and is now this caller's."""
+        # The holder is a process, so that a fork's child does not wait for its parent's caller.
+        return ~self.holder.change("xchg", process).equals(process)
 
     def announce(self) -> None:
         self.jobs.change("add", 1)
@@ -143,15 +153,15 @@ def _define_share(module: Module, threads: int) -> str:
     function, frame = code.pointer_parameter(), code.pointer_parameter()
     tasks, pool = code.parameter(code.size_type), _Pool(code, threads)
     process = pool.system("getpid").bitcast(U32)
-    # The holder is a process, so that a fork's child does not wait for its parent's caller.
-    with code.when(pool.holder.change("xchg", process).equals(process)):
+    with code.when(~pool.take(process)):
         with code.loop(tasks) as task:
             status = code.call(function.name, frame, task, code.size(0))
             code.return_when(~status.equals(0), status)
         code.return_()
 
-    with code.when(~pool.process.change("xchg", process).equals(process)):
-        _start_workers(pool)
+    with code.when(~pool.process.get().equals(process) | (pool.stopping.get() > 0)):
+        _end_workers(pool, process)
+        _start_workers(pool, process)
     pool.function.store(function)
     pool.frame.store(frame)
     pool.unfinished.set(tasks)
@@ -172,14 +182,19 @@ def _define_share(module: Module, threads: int) -> str:
     return module.define("share", code, attributes="noinline")
 
 
-def _start_workers(pool: _Pool) -> None:
-    """On first use, and in a forked child, which has none. The pool makes do with those it gets."""
+def _start_workers(pool: _Pool, process: Register) -> None:
+    """There are none at first, nor in a forked child. The pool makes do with those it gets."""
     code = pool.code
+    pool.process.set(process)
     for word in (pool.sleepers, pool.stopping, pool.status):
         word.set(0)
     with code.loop(pool.threads) as thread:
         pool.tasks(thread).set(0)
     worker, null = code.symbol(_define_worker(code.module, pool.threads)), code.symbol("null")
+    # A thread is born with its maker's mask, so no signal of the program's ever reaches a worker.
+    every, own = (code.local(f"[{_SIGNAL_SET_BYTES} x i8]", 8) for _ in range(2))
+    pool.system("sigfillset", every)
+    pool.system("pthread_sigmask", code.constant(_SET_MASK, I32), every, own)
     started = Variable(code.size(0))
     with code.forever() as leave:
         thread = started.value + 1
@@ -190,6 +205,21 @@ def _start_workers(pool: _Pool) -> None:
         leave.when(~failure.equals(0))
         started.value = thread
     pool.workers.store(started.value)
+    pool.system("pthread_sigmask", code.constant(_SET_MASK, I32), own, null)
+
+
+def _end_workers(pool: _Pool, process: Register) -> None:
+    code = pool.code
+    with code.when(pool.process.change("xchg", 0).equals(process)):
+        pool.stopping.set(1)
+        pool.announce()
+        callee = code.module.declare("pthread_self", code.size(0).type, [])
+        own = code.call(callee, returns=code.size_type)
+        with code.loop(pool.workers.load(code.size_type)) as worker:
+            handle = pool.handle(worker + 1).load(code.size_type)
+            # A process exits on its last thread, which may be a worker.
+            with code.when(~handle.equals(own)):
+                pool.system("pthread_join", handle, code.symbol("null"))
 
 
 def _define_work(module: Module, threads: int) -> str:
@@ -227,17 +257,29 @@ def _define_worker(module: Module, threads: int) -> str:
             pool.pause(polls)
             with code.when(polls.value > _POLLS):
                 pool.sleepers.change("add", 1)
-                pool.futex(_WAIT, job)
+                failure = pool.futex(_WAIT, job, module.constant("sleep", _LONGEST_SLEEP, 8))
                 pool.sleepers.change("sub", 1)
+                with code.when((failure < 0) & pool.jobs.get().equals(job)):
+                    pool.stopping.set(1)
+                    code.return_(handle)
     return module.define("worker", code, "ptr")
 
 
-def stop_workers(code: Function, threads: int) -> None:
-    """Ends the workers, so that their code may be unloaded. No call may be running."""
-    pool = _Pool(code, threads)
-    with code.when(pool.process.change("xchg", 0).equals(pool.system("getpid").bitcast(U32))):
-        pool.stopping.set(1)
-        pool.announce()
-        with code.loop(pool.workers.load(code.size_type)) as worker:
-            handle = pool.handle(worker + 1).load(code.size_type)
-            pool.system("pthread_join", handle, code.symbol("null"))
+def export_stop(module: Module, program: Program) -> str:
+    """Exports `stop`, which ends the workers, so that their code may be unloaded.
+
+    It leaves them to a call that is running. To wait would hang a signal handler that exits.
+    """
+    code = Function(module)
+    if has_workers(program):
+        pool = _Pool(code, program.threads)
+        process = pool.system("getpid").bitcast(U32)
+        with code.when(pool.take(process)):
+            _end_workers(pool, process)
+            pool.holder.set(0)
+    code.return_()
+    return module.export("stop", code)
+
+
+def has_workers(program: Program) -> bool:
+    return any(call.shared for call in program.calls)
