@@ -11,14 +11,16 @@ from functools import partial
 import numpy as np
 from rich.text import Text
 
-from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of, read_model
-from nnjit.cli.output import err, out, print_table, shown, table, working
+from nnjit import compiler, parse
+from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of
+from nnjit.cli.job import read_files, with_shapes_of
+from nnjit.cli.output import err, out, print_table, shown, table, warn, working
 from nnjit.errors import NnjitError
+from nnjit.in_process import declared_inputs
 from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import Array
 from nnjit.tools.ranges import Findings, Output, Region, prove
-from nnjit.weights.tensor_files import read_tensors
 
 _LISTED = 16
 _DIGITS = 6
@@ -46,8 +48,8 @@ def run(arguments: Namespace) -> int:
     if bool(arguments.around) != (arguments.radius is not None):
         arguments.refuse("--around and --radius go together")
     with working(f"checking {arguments.model.name}"):
-        model = read_model(arguments, needs_weights=arguments.weights is not None)
-        centre = read_tensors(arguments.around, model.inputs) if arguments.around else {}
+        model = _built(arguments)
+        centre = read_files(arguments.around, model.inputs) if arguments.around else {}
         low, high = arguments.input_range or (-math.inf, math.inf)
         region = Region(low, high, centre, arguments.radius or 0)
         findings, has_weights = _prove(model, region, arguments)
@@ -57,9 +59,19 @@ def run(arguments: Namespace) -> int:
     _say("weights", "as stored" if has_weights else "any values")
     _say("overflow", _verdict(findings.overflow))
     _say("NaN", _verdict(findings.nan))
+    _say("bad index", _verdict(findings.bad_index))
     for output in findings.outputs:
         _print(output, has_centre=bool(centre))
     return 0
+
+
+def _built(arguments: Namespace) -> Model:
+    source, options = parse.read(arguments.model), options_of(arguments)
+    if arguments.around:
+        options = with_shapes_of(arguments.around, declared_inputs(source, options), options)
+    model = compiler.build_model(source, options, needs_weights=arguments.weights is not None)
+    warn(model.warnings)
+    return model
 
 
 def _prove(model: Model, region: Region, arguments: Namespace) -> tuple[Findings, bool]:

@@ -38,7 +38,7 @@ def prepare(arguments: Namespace, *, invents_inputs: bool) -> Job:
     """With `invents_inputs`, a command line that names no inputs gets seeded random ones."""
     source, options = parse.read(arguments.model), options_of(arguments)
     if arguments.input:
-        options = _with_shapes_of(arguments.input, declared_inputs(source, options), options)
+        options = with_shapes_of(arguments.input, declared_inputs(source, options), options)
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
     warn(model.warnings)
     if arguments.input or not invents_inputs:
@@ -56,7 +56,7 @@ def read_files(
     return arrays
 
 
-def _with_shapes_of(paths: Sequence[str], tensors: Sequence[Tensor], options: Options) -> Options:
+def with_shapes_of(paths: Sequence[str], tensors: Sequence[Tensor], options: Options) -> Options:
     """The files settle the dimensions that the options leave symbolic."""
     symbolic = [x.name for x in tensors if is_symbolic(x)]
     if not symbolic:

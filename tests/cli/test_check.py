@@ -1,13 +1,17 @@
 """`nnjit check`, as a user runs it."""
 
+import json
 import re
 import shutil
 
 import numpy as np
+import onnx
 import pytest
 
+import nnjit
 from nnjit.cli import main
 from tests import needs
+from tests.artifacts import onnx_model
 
 MNIST, IRIS = needs.ROOT / "examples" / "mnist", needs.ROOT / "examples" / "mlp"
 
@@ -70,6 +74,53 @@ def test_printed_bounds_hold_what_pytorch_computed(check):
     (expected,) = np.load(IRIS / "expected.npy")
     assert np.all((low <= expected) & (expected <= high))
     assert np.all(high - low < 1e-3)
+
+
+@pytest.mark.parametrize("shape", ["batch, 4", "batch, length"])
+def test_the_file_settles_symbolic_dimensions(check, tmp_path, shape):
+    onnx.save(onnx_model(f"m (float[{shape}] x) => (y) {{ y = Neg(x) }}"), tmp_path / "m.onnx")
+    np.save(tmp_path / "x.npy", np.arange(12, dtype="f4").reshape(3, 4))
+    claims, printed = check(tmp_path / "m.onnx", "--around", tmp_path / "x.npy", "--radius", 1)
+    assert "y: float32[3, 4]" in printed.out and printed.err == ""
+    assert np.allclose(json.loads(claims["range"]), [-12, 1], atol=1e-3)
+
+
+INDEXING = {
+    "Gather": "y = Gather(table, at)",
+    "GatherND": "y = GatherND(table, at)",
+    "ScatterElements": "new = Cast<to = 1>(at) y = ScatterElements(table, at, new)",
+}
+
+
+@pytest.mark.parametrize("kind", INDEXING)
+@pytest.mark.parametrize("low, high", [(0, 9), (-10, -1), (0, 10), (-11, 0)])
+def test_an_index_is_proved_in_range_unless_one_fails(check, tmp_path, kind, low, high):
+    graph = f"m (int64[1, 2] at) => (y) {{ {INDEXING[kind]} }}"
+    onnx.save(onnx_model(graph, table=np.eye(10, dtype="f4")), path := tmp_path / "m.onnx")
+    claim = check(path, "--input-range", f"{low},{high}")[0]["bad index"]
+    if low >= -10 and high < 10:
+        assert claim == "impossible"
+        nnjit.jit(path)(np.array([[high, low]]))
+    else:
+        assert claim == check(path)[0]["bad index"] == f"not proved, first at {kind} `y`"
+        with pytest.raises(nnjit.NnjitError, match="E018"):
+            nnjit.jit(path)(np.array([[high, low]]))
+
+
+@pytest.mark.parametrize(
+    "nodes",
+    [
+        "at = ArgMax<axis = 1>(x) y = Gather(table, at)",
+        "y, at = TopK(x, three)",
+        'y = Resize<mode = "cubic">(x, "", scales)',
+    ],
+)
+def test_indices_that_the_model_computes_are_in_range(check, tmp_path, nodes):
+    constants = {"table": np.eye(10), "three": np.array([3]), "scales": np.float32([1, 1.3])}
+    onnx.save(
+        onnx_model(f"m (float[2, 10] x) => (y) {{ {nodes} }}", **constants), tmp_path / "m.onnx"
+    )
+    assert check(tmp_path / "m.onnx")[0]["bad index"] == "impossible"
 
 
 def test_a_model_with_wrong_shapes_fails(check, tmp_path):

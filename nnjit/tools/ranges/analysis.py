@@ -35,6 +35,8 @@ class Analysis:
     """The first place where finite operands may give an infinity, or an integer may wrap."""
     nan: Origin | None = None
     """The first operation that may give a NaN."""
+    bad_index: Origin | None = None
+    """The first gather or scatter whose index may be outside its axis."""
     _visited: int = 0
 
     def outputs(self, graph: Graph, inputs: Sequence[Interval]) -> list[Interval]:
@@ -66,6 +68,8 @@ class Analysis:
             self.nan = node.origin
         if self.overflow is None and self._may_overflow(node, operands, result):
             self.overflow = node.origin
+        if self.bad_index is None and movement.may_miss(node, operands):
+            self.bad_index = node.origin
         return replace(result, overflows=False)
 
     def _may_overflow(self, node: Node, operands: list[Interval], result: Interval) -> bool:

@@ -52,6 +52,7 @@ class Findings:
     overflow: Origin | None
     """The first layer where overflow is not ruled out; None if it is impossible."""
     nan: Origin | None
+    bad_index: Origin | None
 
 
 def prove(
@@ -65,7 +66,8 @@ def prove(
     outputs = map(Output, model.outputs, bounds, map(_summed_axes, graph.outputs))
     # An output may be a constant, which no operation gives.
     nans = (node.origin for node, bound in zip(graph.outputs, bounds, strict=True) if bound.nan)
-    return Findings(tuple(outputs), analysis.overflow, analysis.nan or next(nans, None))
+    nan = analysis.nan or next(nans, None)
+    return Findings(tuple(outputs), analysis.overflow, nan, analysis.bad_index)
 
 
 def _summed_axes(node: Node) -> tuple[int, ...]:

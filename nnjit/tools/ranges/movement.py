@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import cast
 
 from nnjit.ir.graph.nodes import Computed, Node
@@ -21,13 +22,26 @@ def moved(node: Node, *operands: Interval) -> Interval:
     return joined.with_bounds(move(*(x.low for x in spread)), move(*(x.high for x in spread)))
 
 
+def may_miss(node: Node, operands: Sequence[Interval]) -> bool:
+    """Whether the node takes indices, and one of them may be outside its axis."""
+    if not isinstance(node.op, Gather | Scatter):
+        return False
+    visited = node if isinstance(node.op, Gather) else node.operands[2]
+    size = node.operands[0].type.shape[node.op.axis]
+    return visited.type.size > 0 and not _is_within(operands[1], size)
+
+
+def _is_within(indices: Interval, size: int) -> bool:
+    return Interval.between(-size, size - 1).covers(indices)
+
+
 def gather(op: Gather, node: Node, data: Interval, indices: Interval) -> Interval:
     """An index outside the axis ends the inference, so it adds no value."""
     if data.is_uniform:
         return data
     shape, index_shape = (operand.type.shape for operand in node.operands)
     data, size = data.spread(shape), shape[op.axis]
-    if indices.is_exact and Interval.between(-size, size - 1).covers(indices):
+    if indices.is_exact and _is_within(indices, size):
         positions = indices.spread(index_shape).low.astype(I64)
         return data.map(lambda bound: op.evaluate(bound, positions))
     low, high = data.low.min(op.axis, keepdims=True), data.high.max(op.axis, keepdims=True)
