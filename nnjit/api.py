@@ -20,13 +20,14 @@ def compile(
 ) -> Built:
     """Compiles a path, an `onnx.ModelProto` or a model file's bytes, into an artifact.
 
-    `emit` is "exe", "obj", "lib", "shared", "header", "llvm" or "asm". The other keywords are the
-    options of the command line. Raises `NnjitError`, and then has changed no file.
+    `emit` is "exe", "obj", "lib", "shared", "header", "llvm", "asm", "schedule" or "graph". The
+    other keywords are the options of the command line. Raises `NnjitError`, and then has changed
+    no file.
     """
     kind, options = kind_named(keyword_value("emit", emit)), options_from(keywords)
     output = None if output is None else keyword_value("output", output)
     with files.sparing_inputs():
         source = parse.read(model)
-        built = compiler.build_model(source, options, needs_weights=kind.name != "header")
+        built = compiler.build_model(source, options, needs_weights=kind.has_code)
         stem = Path(model).stem if isinstance(model, str | os.PathLike) else built.name
         return compiler.write(built, options, choose_paths(kind, stem, output, options))

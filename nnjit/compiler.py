@@ -13,8 +13,9 @@ from nnjit.emit.paths import Built, Paths, temporary_executable
 from nnjit.emit.stage import staged
 from nnjit.ir.graph.fingerprint import fingerprint
 from nnjit.ir.graph.model import Model
+from nnjit.ir.kernel.printer import program_text
 from nnjit.ir.kernel.program import Program
-from nnjit.ir.passes import simplify
+from nnjit.ir.passes import passes_text, simplify
 from nnjit.ir.quantise.qdq import use_integers
 from nnjit.ir.schedule import Goals, schedule
 from nnjit.llvm import entry, machine
@@ -103,7 +104,11 @@ def _write(
     with staged(paths, program.align) as stage:
         if paths.header:
             stage.write_text(paths.header, header_text(model, program, mode))
-        if kind == "header":
+        if kind == "schedule":
+            stage.write_text(paths.artifact, program_text(program))
+        if kind == "graph":
+            stage.write_text(paths.artifact, passes_text(model.graph, model.payload))
+        if not paths.kind.has_code:
             checks.check_memory_limit(model, program, program.weight_bytes)
             return paths.built(program, 0, program.weight_bytes, model.warnings)
 

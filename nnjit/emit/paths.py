@@ -24,6 +24,8 @@ class Kind:
     has_header: bool = False
     is_linked: bool = False
     is_text: bool = False
+    has_code: bool = True
+    """Without, no weight is read."""
 
 
 KINDS = {
@@ -33,9 +35,11 @@ KINDS = {
         Kind("obj", "object", "{}.o", has_header=True),
         Kind("lib", "static library", "lib{}.a", has_header=True),
         Kind("shared", "shared library", "lib{}.so", has_header=True, is_linked=True),
-        Kind("header", "C header", "{}.h", is_text=True),
+        Kind("header", "C header", "{}.h", is_text=True, has_code=False),
         Kind("llvm", "LLVM IR", "{}.ll", is_text=True),
         Kind("asm", "assembly", "{}.s", is_text=True),
+        Kind("schedule", "schedule", "{}.schedule", is_text=True, has_code=False),
+        Kind("graph", "graph", "{}.graph", is_text=True, has_code=False),
     )
 }
 
@@ -98,7 +102,7 @@ def choose_paths(kind: Kind, stem: str, output: PathLike | None, options: Option
         if kind.pattern.startswith("lib"):
             header_stem = header_stem.removeprefix("lib") or header_stem
         header = artifact.with_name(f"{header_stem}.h")
-    if options.weights_mode == "archive":
+    if options.weights_mode == "archive" and kind.has_code:
         folder = Path() if is_stream else artifact.parent
         archive = Path(options.archive or folder / f"{stem}.hnw")
     return Paths(kind, artifact, header, archive)

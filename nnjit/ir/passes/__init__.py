@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from nnjit.ir.graph.nodes import Graph
 from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.printer import graph_text
 from nnjit.ir.graph.rewrite import Pass, rewrite
 from nnjit.ir.passes import algebra, index_maps, recognise, transposes
 from nnjit.ir.passes.constants import fold_constants
@@ -36,3 +37,15 @@ def simplify(graph: Graph, payload: Payload, passes: tuple[Pass, ...] = PASSES) 
     for run in passes:
         graph = run(graph, payload)
     return graph
+
+
+def passes_text(graph: Graph, payload: Payload) -> str:
+    """The graph as it is given, and after each pass."""
+    sections = [f"# as read\n{(before := graph_text(graph, payload))}"]
+    for run in PASSES:
+        after = graph_text(graph := run(graph, payload), payload)
+        sections.append(
+            f"# after {run.__name__}" + (": no change\n" if after == before else f"\n{after}")
+        )
+        before = after
+    return "\n".join(sections)

@@ -1,0 +1,279 @@
+"""A program as text that reads like the loops it stands for: `--emit schedule`."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise
+from nnjit.ir.kernel.expression import (
+    Access,
+    Buffer,
+    Compute,
+    Expression,
+    Load,
+    Lookup,
+    Number,
+    Space,
+    Store,
+    Total,
+)
+from nnjit.ir.kernel.index import Atom, Axis, Index
+from nnjit.ir.kernel.program import Call, Program, Statement, While
+from nnjit.ir.kernel.steps import (
+    Leaf,
+    Nest,
+    Product,
+    Ranking,
+    Repeat,
+    Step,
+    Sweep,
+    expressions,
+    points,
+    stores,
+)
+
+Lines: TypeAlias = Iterable[str]
+
+_OPERATORS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<"}
+_STEMS = {Space.CONSTANT: "w", Space.SCRATCH: "tmp"}
+
+
+def program_text(program: Program) -> str:
+    target, plan = program.target, program.plan
+    lines = [
+        f"program {program.name}, for {target.name} on {target.triple}",
+        f"  threads {program.threads}, weights {program.weight_bytes} bytes,"
+        f" workspace {plan.bytes} bytes",
+    ]
+    body = _statements(program, program.statements)
+    if program.parts > 1:
+        body = _under(f"for each of {program.parts} parts of the batch:", body)
+    return "\n".join((*lines, *body)) + "\n"
+
+
+def _under(head: str, body: Lines) -> Iterator[str]:
+    yield head
+    yield from (line and f"  {line}" for line in body)
+
+
+def _statements(program: Program, statements: Iterable[Statement]) -> Iterator[str]:
+    for statement in statements:
+        yield ""
+        if isinstance(statement, While):
+            head = f"while {_place(program, statement.flag)}:"
+            yield from _under(head, _statements(program, statement.body))
+        else:
+            layers = ", ".join(f"{origin.name} ({origin.kind})" for origin in statement.origins)
+            yield from _under(f"kernel {statement.kind}: {layers}", _Printer(program, statement))
+
+
+def _place(program: Program, buffer: Buffer) -> str:
+    where = f"{buffer.space.name.lower()} {buffer.name}"
+    if slot := program.plan.slots.get(buffer):
+        return f"{where}, at bytes {slot.offset}..{slot.offset + slot.bytes}"
+    return where
+
+
+class _Printer:
+    """The lines of one call. Buffers, axes and shared values get short names as they are met."""
+
+    def __init__(self, program: Program, call: Call) -> None:
+        self.program, self.call = program, call
+        self.names: dict[object, str] = {}
+        self.counts: Counter[str] = Counter()
+        self.uses: Counter[Expression] = Counter()
+        self.pending: list[str] = []
+
+    def name(self, thing: object, stem: str) -> str:
+        if thing not in self.names:
+            self.names[thing] = f"{stem}{self.counts[stem] or ''}"
+            self.counts[stem] += 1
+        return self.names[thing]
+
+    def __iter__(self) -> Iterator[str]:
+        for buffer in self.call.buffers:
+            stem = _STEMS.get(buffer.space, "y" if buffer in self.call.written else "x")
+            yield f"{self.name(buffer, stem)}: {buffer.type} = {_place(self.program, buffer)}"
+        for step in self.call.steps:
+            if self.call.shared:
+                note = f"{points(step.outer)} tasks for {self.program.threads} threads"
+                yield from _under(f"in parallel, {note}:", self.step(step))
+            else:
+                yield from self.step(step)
+
+    # Steps. Each loop names its axis before its body is written, so bodies are generators.
+
+    def loops(self, axes: Sequence[Axis], stem: str, body: Lines, last: str = "") -> Iterator[str]:
+        """`last` says more of the innermost loop."""
+        if not axes:
+            yield from body
+        elif axes[0].size == 1:
+            yield from self.loops(axes[1:], stem, body, last)
+        else:
+            head = f"for {self.name(axes[0], stem)} in 0..{axes[0].size}{'' if axes[1:] else last}:"
+            yield from _under(head, self.loops(axes[1:], stem, body, last))
+
+    def step(self, step: Step) -> Iterator[str]:
+        if isinstance(step, Repeat):
+            yield from self.loops(step.outer, "b", (x for y in step.steps for x in self.step(y)))
+            return
+        self._count_uses(step)
+        match step:
+            case Product():
+                yield from self.loops(step.outer, "i", self.product(step))
+            case Nest():
+                yield from self.loops(
+                    step.outer, "i", self.nest(step), _in_vectors(step, step.outer)
+                )
+            case Ranking():
+                yield from self.loops(step.outer, "i", self.ranking(step))
+
+    def _count_uses(self, step: Leaf) -> None:
+        used = [x for part in expressions(step) if isinstance(part, Compute) for x in part.operands]
+        if isinstance(step, Nest):
+            used += [x.term for x in step.sweeps if x.term] + [x.value for x in stores(step)]
+        self.uses = Counter(used)
+
+    def product(self, product: Product) -> Iterator[str]:
+        tile, rows, columns = product.tile, [product.rows], [product.columns]
+        down, across = f" by {tile.height}", f" by {tile.width}"
+        if product.is_depthwise:
+            tiles = self.loops(columns, "n", self.tile(product), across)
+            return self.loops(rows, "m", tiles, down)
+        tiles = self.loops(rows, "m", self.tile(product), down)
+        return self.loops(columns, "n", self.loops(product.lines, "line", tiles), across)
+
+    def tile(self, product: Product) -> Iterator[str]:
+        tile, total, pooling = product.tile, product.total, product.pooling
+        terms = f", {tile.instruction.terms} terms at once" if tile.instruction.terms > 1 else ""
+        head = f"tile of {tile.height} rows × {tile.vectors} vectors of {tile.lanes}"
+
+        def summed() -> Iterator[str]:
+            start = self.value(product.start) if product.start else "0"
+            if total.combiner == "add":
+                yield f"{self.value(total)} = {start}"
+            unroll = f", unrolled by {tile.unroll[-1]}" if tile.unroll else ""
+            yield from self.loops(product.depth, "k", term(), unroll)
+            if pooling:
+                yield from self.combine(pooling.total, self.value(pooling.term))
+
+        def term() -> Iterator[str]:
+            sides = (self.value(side) for side in (product.left, product.right) if side)
+            yield from self.combine(total, " * ".join(sides))
+            if product.edge and product.columns.size % tile.width:
+                yield f"# the last, narrower panel is {self.value(product.edge)}"
+
+        def body() -> Iterator[str]:
+            yield from self.loops([product.members], "member", summed())
+            yield from self.store(product.store)
+
+        return _under(f"{head}, {tile.instruction.name}{terms}:", body())
+
+    def nest(self, nest: Nest) -> Iterator[str]:
+        for sweep in nest.sweeps:
+
+            def body(sweep: Sweep = sweep) -> Iterator[str]:
+                if sweep.total and sweep.term:
+                    yield from self.combine(sweep.total, self.value(sweep.term))
+                for store in sweep.stores:
+                    yield from self.store(store)
+
+            known = set(self.names)
+            yield from self.loops(nest.inner, "j", body(), _in_vectors(nest, nest.inner))
+            # A value is worked out again in each loop that uses it.
+            for value in [x for x in self.names if isinstance(x, Compute) and x not in known]:
+                del self.names[value]
+        for store in nest.stores:
+            yield from self.store(store)
+
+    def ranking(self, step: Ranking) -> Iterator[str]:
+        along, order = self.name(step.along, "j"), "falling" if step.descending else "rising"
+        yield f"{self.access(step.positions)} = {along} in 0..{step.along.size},"
+        yield f"  sorted by {order} {self.value(step.key)}"
+
+    # Statements and values
+
+    def flushed(self, line: str) -> list[str]:
+        lines, self.pending = [*self.pending, line], []
+        return lines
+
+    def combine(self, total: Total, term: str) -> list[str]:
+        name = self.value(total)
+        if total.combiner in _OPERATORS:
+            return self.flushed(f"{name} {_OPERATORS[total.combiner]}= {_bare(term)}")
+        return self.flushed(f"{name} = {total.combiner}({name}, {_bare(term)})")
+
+    def store(self, store: Store) -> list[str]:
+        value = _bare(self.value(store.value))
+        return self.flushed(f"{self.access(store.access)} = {value}{self.guards(store.access)}")
+
+    def value(self, expression: Expression) -> str:
+        if expression in self.names:
+            return self.names[expression]
+        match expression:
+            case Total(combiner):
+                return self.name(expression, "sum" if combiner == "add" else "total")
+            case Number(number):
+                return str(number)
+            case Load(access, fill):
+                element, guards = self.access(access), self.guards(access)
+                return f"({element}{guards} else {fill})" if guards else element
+            case Lookup(position, axis, body):
+                found = _bare(self.value(position))
+                self.pending.append(f"{self.name(axis, 'at')} = {found}, within 0..{axis.size}")
+                return self.value(body)
+            case Compute(op, operands):
+                text = _applied(op, [self.value(operand) for operand in operands])
+                if self.uses[expression] <= 1:
+                    return text
+                self.pending.append(f"{self.name(expression, 'v')} = {_bare(text)}")
+                return self.names[expression]
+
+    def access(self, access: Access) -> str:
+        return f"{self.names[access.buffer]}[{self.index(access.index)}]"
+
+    def guards(self, access: Access) -> str:
+        tests = [f"0 <= {self.index(x.index)} < {x.limit}" for x in access.guards]
+        return f" if {' and '.join(tests)}" if tests else ""
+
+    def index(self, index: Index) -> str:
+        ordered = sorted(index.terms, key=lambda term: -abs(term[1]))
+        terms = [self.atom(x) if n == 1 else f"{n}*{self.atom(x)}" for x, n in ordered]
+        constant = [str(index.constant)] if index.constant or not terms else []
+        return " + ".join((*terms, *constant)).replace("+ -", "- ")
+
+    def atom(self, atom: Atom) -> str:
+        if isinstance(atom, Axis):
+            return self.names[atom]
+        inner = self.index(atom.index)
+        text = inner if inner.isidentifier() else f"({inner})"
+        text += f" // {atom.divisor}" if atom.divisor != 1 else ""
+        return f"({text} % {atom.size})" if atom.wraps else f"({text})"
+
+
+def _in_vectors(nest: Nest, axes: Sequence[Axis]) -> str:
+    if not nest.vectors or nest.vectors.axis not in axes:
+        return ""
+    return f" by {nest.vectors.count} vectors of {nest.vectors.lanes}"
+
+
+def _applied(op: Elementwise, operands: Sequence[str]) -> str:
+    if isinstance(op, Apply) and op.function in _OPERATORS:
+        return f"({f' {_OPERATORS[op.function]} '.join(operands)})"
+    name = op.function if isinstance(op, Apply) else type(op).__name__.lower()
+    if isinstance(op, Cast | Bitcast):
+        name = f"{name}_{op.dtype.name}"
+    return f"{name}({', '.join(map(_bare, operands))})"
+
+
+def _bare(text: str) -> str:
+    """Without the brackets that enclose all of it."""
+    depth = 0
+    for bracket in re.finditer(r"[()]", text if text.startswith("(") else ""):
+        depth += 1 if bracket[0] == "(" else -1
+        if depth == 0:
+            return text[1:-1] if bracket.end() == len(text) else text
+    return text
