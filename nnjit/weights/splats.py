@@ -17,7 +17,8 @@ def fold_splats(program: Program, mode: str) -> Program:
         return program
     # A product walks through its operands, and takes them as they were packed for it.
     steps = (step for call in program.calls for step, _ in leaves(call.steps))
-    walked = {x.access.buffer for y in steps if isinstance(y, Product) for x in (y.left, *y.right)}
+    sides = (x for step in steps if isinstance(step, Product) for x in (step.left, step.right))
+    walked = {side.access.buffer for side in sides if side}
     constants, singles = {}, {}
     for buffer, tensor in program.constants.items():
         if buffer not in walked and (value := _only_value(tensor)):

@@ -55,19 +55,25 @@ class Guard:
 
 @dataclass(frozen=True)
 class Access:
-    """An element of a buffer. It does not exist, and is not touched, where a guard fails.
+    """buffer[index], where every guard holds. Elsewhere the element does not exist.
 
-    `run` is a part of the index that no guard depends on, so that one test covers all of it.
+    Guards are how padding is never stored: a convolution reads image[y + tap − 1] under the guard
+    0 ≤ y + tap − 1 < height. A guarded load takes its address as
+
+        (buffer + index − unguarded  if the guards hold, else  a page of the fill value) + unguarded
+
+    `unguarded` is a part of the index that no guard depends on, such as the channel. One test then
+    serves all of a pixel's channels, and their loop has no branch.
     """
 
     buffer: Buffer
     index: Index
     guards: tuple[Guard, ...] = ()
-    run: Index = ZERO
+    unguarded: Index = ZERO
 
     @property
     def indices(self) -> tuple[Index, ...]:
-        return (self.index, self.run, *(guard.index for guard in self.guards))
+        return (self.index, self.unguarded, *(guard.index for guard in self.guards))
 
     def is_dense_along(self, axis: Axis) -> bool:
         """Whether the elements along the axis are one, or one vector that exists as a whole."""
@@ -77,8 +83,8 @@ class Access:
     def substitute(self, binding: Binding) -> Access:
         guards = (Guard(guard.index.substitute(binding), guard.limit) for guard in self.guards)
         needed = tuple(guard for guard in guards if not guard.always_holds)
-        run = self.run.substitute(binding) if needed else ZERO
-        return Access(self.buffer, self.index.substitute(binding), needed, run)
+        unguarded = self.unguarded.substitute(binding) if needed else ZERO
+        return Access(self.buffer, self.index.substitute(binding), needed, unguarded)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,15 @@
-"""Symbolic positions: sums of loop axes and of their digits, kept in their simplest form."""
+"""Positions in tensors as formulas over loop axes, kept in their simplest form.
+
+Every loop starts as one flat axis over a tensor's elements. A reshape keeps that position.
+A transpose or a slice takes it apart into coordinates, and puts those together in another way. For
+p < 6, the transpose of a [2, 3] matrix reads its operand at
+
+    p // 2 + 3 × (p % 2)
+
+The quotient and the remainder are the digits of p, in a number system whose bases are the sizes.
+They cost a division as the code runs. `untangle` finds that p = 2i + j does away with them, since
+the position is then i + 3j. Digits that no splitting removes are still right, only slow.
+"""
 
 from __future__ import annotations
 
@@ -131,14 +142,18 @@ class Index:
         return Index(high, carry), low - carry * divisor
 
     def _divide(self, divisor: int) -> tuple[Index, Index]:
+        """The quotient and the remainder by d, with as few digits as these identities leave."""
+        # Multiples pass through: (h·d + l) // d = h + l // d, and l // d is 0 if l < d.
         high, low = self._separate(divisor)
         if low.highest < divisor:
             return high, low
+        # A common factor cancels: (u·f + l) // (e·f) = u // e, if l < f.
         for factor in sorted({math.gcd(divisor, s) for _, s in low.terms} - {1}, reverse=True):
             upper, lower = low._separate(factor)
             if lower.highest < factor:
                 quotient, remainder = upper._divide(divisor // factor)
                 return high + quotient, remainder * factor + lower
+        # A digit of a digit is one digit: (x // a % n) // d = x // (a·d) % (n / d), if d divides n.
         inner, unit = low, 1
         match low:
             case Index(((Digit() as digit, 1),), 0) if digit.size % divisor == 0 or not digit.wraps:
@@ -156,7 +171,7 @@ def _digit(index: Index, divisor: int, size: int) -> Index:
 
 
 def _sum(terms: Iterable[tuple[Atom, int]], constant: int) -> Index:
-    """Adds up equal atoms, and joins neighbouring digits back together."""
+    """Adds up equal atoms, and joins neighbouring digits: x % n + n·(x // n % m) = x % (n·m)."""
     strides: dict[Atom, int] = {}
     for atom, stride in terms:
         strides[atom] = strides.get(atom, 0) + stride

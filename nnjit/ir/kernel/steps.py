@@ -32,7 +32,15 @@ class Vectors:
 
 @dataclass(frozen=True)
 class Nest:
-    """At each point of the outer axes: the sweeps in turn, then the stores.
+    """Elementwise work and reductions:
+
+        for outer:
+            for each sweep:
+                for inner: total = combine(total, term); then the sweep's stores
+            the nest's stores
+
+    Later terms and stores may use earlier totals. A softmax is three sweeps: for the maximum, for
+    the sum of the powers, and to store their shares. Elementwise work has only stores.
 
     A nest is `ordered` if a point may read what an earlier one wrote or combined.
     """
@@ -46,18 +54,17 @@ class Nest:
 
 
 @dataclass(frozen=True)
-class Multiplier:
-    """An instruction that adds `group` products along the depth to each of `lanes` sums.
-
-    A tile has `registers` for its sums and operands. Costs are in instructions.
-    """
+class Instruction:
+    """A multiply-add: each of `lanes` sums gains `terms` products, from neighbours in the depth."""
 
     name: str
-    group: int
+    terms: int
     lanes: int
     registers: int
+    """Those that a tile has for its sums and operands."""
     operand_registers: int = 1
     product_cost: int = 1
+    """In machine instructions, as is the next."""
     load_cost: float = 1
     most_rows: int = 12
     """A row may need a general register for its address."""
@@ -65,13 +72,13 @@ class Multiplier:
 
 @dataclass(frozen=True)
 class Tile:
-    """`height` rows × `vectors` of accumulators, and how it moves."""
+    """The sums that a product keeps in registers: `height` rows × `vectors` of columns."""
 
     height: int
     vectors: int
-    multiplier: Multiplier
+    instruction: Instruction
     unroll: tuple[int, ...] = ()
-    """Steps at a time along each depth axis."""
+    """For each depth axis, how many of its positions one turn of its loop takes."""
     panel: int = 0
     """The elements of one panel of packed weights, to fetch the next while this one is used."""
     padded: bool = False
@@ -83,7 +90,7 @@ class Tile:
 
     @property
     def lanes(self) -> int:
-        return self.multiplier.lanes
+        return self.instruction.lanes
 
     @property
     def width(self) -> int:
@@ -92,7 +99,10 @@ class Tile:
 
 @dataclass(frozen=True)
 class Pooling:
-    """Each row of a product has several members, whose terms are combined into one total."""
+    """A pool within a convolution: each row stands for the `members` pixels of one window.
+
+    Each member has its own sum. `term` is made from that, and `total` combines the terms.
+    """
 
     members: Axis
     total: Total
@@ -101,31 +111,46 @@ class Pooling:
 
 @dataclass(frozen=True)
 class Product:
-    """For each row and column: total = left × right, combined over the depth; then the store.
+    """A GEMM, out[m, n] = epilogue(Σₖ left[m, k] × right[k, n]), whatever the indices mean.
 
-    `right` is one load, or none for a pool, or two if the last, narrower tile has its own.
-    A product that slides has rows along one image axis and a left side that varies by column.
-    `lines` count further runs of rows, which use one panel in turn.
-    A total begins as `start`, or else as its combiner's identity.
+    |             | m (rows)       | n (columns)    | k (depth)               | right          |
+    | matmul      | row            | output feature | input feature           | weights or any |
+    | convolution | output pixel   | filter         | tap, then input channel | weights        |
+    | Winograd    | patch          | filter         | input channel           | weights        |
+    | depthwise   | pixel of a line| channel        | tap                     | weights        |
+    | pool        | pixel of a line| channel        | tap                     | none           |
+
+    The last two are depthwise: out[m, n] = epilogue(Σₖ left[m, k, n] × right[k, n]), where a pool
+    has its own combiner for Σ.
     """
 
     outer: tuple[Axis, ...]
+    """Each point of these has a product of its own: attention's heads, a convolution's groups."""
     rows: Axis
     columns: Axis
     depth: tuple[Axis, ...]
     left: Load
-    right: tuple[Load, ...]
+    right: Load | None
     total: Total
+    """Stands for the sum within `store`, whose value is the epilogue."""
     store: Store
     tile: Tile
+    edge: Load | None = None
+    """Takes the place of `right` for the last columns, if their panel is narrower."""
     pooling: Pooling | None = None
     lines: tuple[Axis, ...] = ()
-    slides: bool = False
+    """With these, the rows are the pixels of one line of an image, and the lines share a panel."""
+    is_depthwise: bool = False
     start: Load | None = None
+    """What the sum begins as, in place of its combiner's identity: a bias."""
 
     @cached_property
     def members(self) -> Axis:
         return self.pooling.members if self.pooling else Axis(1)
+
+    @property
+    def right_bytes(self) -> int:
+        return self.right.access.buffer.type.bytes if self.right else 0
 
 
 @dataclass(frozen=True)
@@ -178,8 +203,8 @@ def expressions(step: Leaf) -> list[Expression]:
         case Nest():
             roots = [sweep.term for sweep in step.sweeps if sweep.term]
         case Product():
-            optional = step.start, step.pooling.term if step.pooling else None
-            roots = [step.left, *step.right, *filter(None, optional)]
+            pooled = step.pooling.term if step.pooling else None
+            roots = [x for x in (step.left, step.right, step.edge, step.start, pooled) if x]
         case Ranking():
             return [step.key]
     return list(walk([*roots, *(store.value for store in stores(step))]))
@@ -214,7 +239,8 @@ def _rebuilt(step: Step, copy: Rebuilder) -> Step:
             return replace(
                 step,
                 left=copy.load(step.left),
-                right=tuple(map(copy.load, step.right)),
+                right=step.right and copy.load(step.right),
+                edge=step.edge and copy.load(step.edge),
                 start=step.start and copy.load(step.start),
                 store=copy.store(step.store),
                 pooling=pooling and replace(pooling, term=copy.expression(pooling.term)),

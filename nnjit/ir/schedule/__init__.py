@@ -1,4 +1,14 @@
-"""Scheduling for one target: fusion into kernels, tiles, packed weights, threads and memory."""
+"""From a graph to a program for one target. The stages, in order:
+
+| `prepare` | Divides a large batch, and rewrites the graph into primitives that have kernels.   |
+| `fuse`    | Chooses the nodes that are stored, and where. The others are computed where used.  |
+| `lower`   | Writes the steps of each stored node, with `tile` choosing for each product.       |
+| `chain`   | Joins calls that hand on a large tensor, so that only a block of it exists.        |
+| `loops`   | Cuts steps into blocks for the caches and for threads; picks vectors and unrolling. |
+| `memory`  | Orders the calls, and gives each temporary its offset in the workspace.            |
+
+`nnjit.ir.tuning` has the numbers that they decide by.
+"""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.expression import Access, Buffer, Space
 from nnjit.ir.kernel.index import ZERO, Axis, Index
@@ -28,9 +29,9 @@ def even_block(size: int, unit: int, wanted: int) -> int:
 
     A rest costs a second copy of the kernel.
     """
-    if size <= 1.4 * wanted:
+    if size <= (longest := tuning.LONGEST_BLOCK * wanted):
         return rounded_up(size, unit)
-    near = range(math.ceil(0.55 * wanted / unit) * unit, int(1.4 * wanted) + 1, unit)
+    near = range(math.ceil(tuning.SHORTEST_BLOCK * wanted / unit) * unit, int(longest) + 1, unit)
     balanced = math.ceil(size / max(1, round(size / wanted)) / unit) * unit
     divisors = (block for block in near if size % block == 0)
     return min(divisors, key=lambda block: abs(block - wanted), default=balanced)
@@ -45,6 +46,8 @@ def split(step: Leaf, axis: Axis, block: int) -> list[Repeat]:
 
 @dataclass(frozen=True)
 class Stage:
+    """A step of a chain, and the axis of it that is cut into blocks."""
+
     step: Step
     rows: Axis
 

@@ -16,17 +16,17 @@ Operand = tuple[Register, ...]
 
 @dataclass(frozen=True)
 class Side:
-    """`group` neighbours along the depth, for each of `columns`. The sums have `lanes`."""
+    """`terms` neighbours along the depth, for each of `columns`. The sums have `lanes`."""
 
     pointer: Pointer
     dtype: DType
-    group: int
+    terms: int
     columns: int
     lanes: int
 
 
 @dataclass(frozen=True)
-class Instruction:
+class Emitter:
     left: Callable[[Side], Operand]
     right: Callable[[Side], Operand]
     add_products: Callable[[Register, Operand, Operand], Register]
@@ -39,18 +39,18 @@ def _call(name: str, dtype: DType, lanes: int, *operands: Register) -> Register:
 
 
 def _word(side: Side) -> Register:
-    dtype = np.dtype(f"i{side.group * side.dtype.itemsize}")
+    dtype = np.dtype(f"i{side.terms * side.dtype.itemsize}")
     return side.pointer.load(dtype, align=1, in_order=True)
 
 
 def _repeated(side: Side) -> Operand:
-    """One group in every lane."""
+    """The same terms in every lane."""
     return (_word(side).splat(side.lanes).bitcast(side.dtype),)
 
 
 def _vector(side: Side) -> Operand:
-    loaded = side.pointer.load(side.dtype, side.columns * side.group, in_order=True)
-    return (loaded.resized(side.lanes * side.group),)
+    loaded = side.pointer.load(side.dtype, side.columns * side.terms, in_order=True)
+    return (loaded.resized(side.lanes * side.terms),)
 
 
 def _as_halves(load: Callable[[Side], Operand]) -> Callable[[Side], Operand]:
@@ -88,8 +88,8 @@ def _neon_pairs(total: Register, left: Operand, right: Operand) -> Register:
 
 
 def _helium_vector(side: Side) -> Operand:
-    loaded = side.pointer.load(side.dtype, side.group, in_order=True)
-    return (loaded if side.group == 16 else loaded.cast(I16),)
+    loaded = side.pointer.load(side.dtype, side.terms, in_order=True)
+    return (loaded if side.terms == 16 else loaded.cast(I16),)
 
 
 def _helium(total: Register, left: Operand, right: Operand) -> Register:
@@ -110,11 +110,11 @@ def _smlad(total: Register, left: Operand, right: Operand) -> Register:
     return total
 
 
-INSTRUCTIONS = {
-    "pairs": Instruction(_repeated, _as_halves(_vector), _pairs),
-    "vnni": Instruction(_repeated, _vector, _vnni),
-    "dot": Instruction(_repeated, _vector, _dot),
-    "neon pairs": Instruction(_repeated, _vector, _neon_pairs),
-    "helium": Instruction(_helium_vector, _helium_vector, _helium),
-    "smlad": Instruction(_split_word, _split_word, _smlad),
+EMITTERS = {
+    "pairs": Emitter(_repeated, _as_halves(_vector), _pairs),
+    "vnni": Emitter(_repeated, _vector, _vnni),
+    "dot": Emitter(_repeated, _vector, _dot),
+    "neon pairs": Emitter(_repeated, _vector, _neon_pairs),
+    "helium": Emitter(_helium_vector, _helium_vector, _helium),
+    "smlad": Emitter(_split_word, _split_word, _smlad),
 }

@@ -6,6 +6,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 
+from nnjit.ir import tuning
 from nnjit.ir.kernel.expression import Compute
 from nnjit.ir.kernel.index import ZERO, Axis, Index
 from nnjit.ir.kernel.steps import Product, expressions
@@ -13,9 +14,6 @@ from nnjit.llvm.builder.register import Register
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.point import Point, store_all
 from nnjit.llvm.maths import arithmetic
-
-# An epilogue of more instructions than this, over the whole tile, becomes a loop over the rows.
-_MOST_UNROLLED = 160
 
 Sums = Sequence[Sequence[Register]]
 
@@ -27,7 +25,7 @@ def emit_epilogue(
     members = product.members.size
     height = len(sums) // members
     work = sum(arithmetic.cost(x) for x in expressions(product) if isinstance(x, Compute))
-    most = 0 if kernel.code.module.optimize_size else _MOST_UNROLLED
+    most = 0 if kernel.code.module.optimize_size else tuning.UNROLLED_EPILOGUE
     if height == 1 or work * len(sums) * len(vectors) <= most:
         for at in range(height):
             _store_row(product, row + at, vectors, sums[at * members : (at + 1) * members])

@@ -113,13 +113,13 @@ class Kernel:
     def address(self, buffer: Buffer, index: Index) -> Pointer:
         return self._advance(self.pointers[buffer], index, buffer.type.dtype.itemsize)
 
-    def source(self, access: Access, fill: float, run_length: int) -> Pointer:
+    def source(self, access: Access, fill: float, reach: int) -> Pointer:
         """The element's address, or where a guard fails, one in a run of `fill`."""
         if not access.guards:
             return self.address(access.buffer, access.index)
         dtype = access.buffer.type.dtype
-        filler = np.full(1 << max(6, (run_length - 1).bit_length()), fill, dtype).tobytes()
+        filler = np.full(1 << max(6, (reach - 1).bit_length()), fill, dtype).tobytes()
         page = self.code.module.constant("fill", filler, max(8, self.code.target.vector_bytes))
-        inside = self.address(access.buffer, access.index - access.run)
+        inside = self.address(access.buffer, access.index - access.unguarded)
         start = self.code.symbol(page).unless(self.holds(access.guards), inside)
-        return self._advance(start, access.run, dtype.itemsize)
+        return self._advance(start, access.unguarded, dtype.itemsize)

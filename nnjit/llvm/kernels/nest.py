@@ -86,7 +86,7 @@ def _sweep_across_lanes(
 ) -> None:
     """The lanes hold parts of one total, and so do the vectors, which hides the latency."""
     total, (whole, rest) = sweep.total, divmod(vectors.axis.size, vectors.lanes)
-    widths = [vectors.lanes] * min(whole, vectors.count) + [rest] * (rest > 0)
+    widths = [vectors.lanes] * min(whole, vectors.count) + ([rest] if rest else [])
     partials = [_start(kernel, total, width) for width in widths] if total else []
     for points in _points(kernel, axes, vectors):
         points = [point.moved({}, totals) for point in points]

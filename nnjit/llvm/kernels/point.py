@@ -88,19 +88,21 @@ class Point:
         access = load.access.substitute(self.binding)
         if any(guard.never_holds for guard in access.guards):
             return self.kernel.code.constant(load.fill, load.dtype)
-        run = load.access.run.highest + self.lane.size
+        unguarded = load.access.unguarded.highest + self.lane.size
         if not access.is_dense_along(self.lane):
             places = (self._in_lane(access, lane) for lane in range(self.lane.size))
-            return join([self.kernel.source(x, load.fill, run).load(load.dtype) for x in places])
+            return join(
+                [self.kernel.source(x, load.fill, unguarded).load(load.dtype) for x in places]
+            )
         lanes = (lanes or self.lane.size) if access.index.depends_on(self.lane) else 1
         first = self._in_lane(access)
-        source = self.kernel.source(first, load.fill, run)
+        source = self.kernel.source(first, load.fill, unguarded)
         return source.load(load.dtype, _readable(first, lanes), in_order=in_order).resized(lanes)
 
     def source(self, load: Load) -> Pointer:
         """Where the first lane's element is."""
         access = self._in_lane(load.access.substitute(self.binding))
-        return self.kernel.source(access, load.fill, load.access.run.highest + self.lane.size)
+        return self.kernel.source(access, load.fill, load.access.unguarded.highest + self.lane.size)
 
     def _in_lane(self, access: Access, lane: int = 0) -> Access:
         return access.substitute({self.lane: ZERO + lane}) if self.lane.size > 1 else access

@@ -1,4 +1,21 @@
-"""The register tile: rows × vectors of sums, a loop over the depth, and an epilogue."""
+"""Writes a `Product`, out[m, n] = epilogue(Σₖ left[m, k] × right[k, n]), a tile at a time.
+
+    for each panel of `width` columns:        it stays in the cache while all the rows pass
+        for each `height` rows:
+            sums[height][vectors] = 0         in registers
+            for k in the depth:               `_descend`
+                for each row and vector:      `_multiply_add`
+                    sums[row][vector] += splat(left[row, k]) × right[k, vector]
+            store epilogue(sums)              `epilogue.py`
+
+A tile makes height × vectors multiply-adds from height + vectors loads, which is all of its speed.
+The rows and columns that are left over get smaller tiles of their own, so nothing is masked. A
+depthwise product has the two outer loops the other way round, and a vector on the left too.
+
+Python's loops here are unrolled in the code; `kernel.loops` and `kernel.blocks` write real ones. A
+binding puts indices in place of the product's axes, such as "this tile's first row + 2" for its
+rows, and a `Point` loads or computes one vector under a binding.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +25,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.types import I32
-from nnjit.ir.kernel.expression import Load
+from nnjit.ir.kernel.expression import Access, Load
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index, flatten
 from nnjit.ir.kernel.steps import Product, Tile, points
 from nnjit.llvm.builder.function import Variable
 from nnjit.llvm.builder.register import Register, concatenate
-from nnjit.llvm.isa.multiply_add import INSTRUCTIONS, Operand, Side
+from nnjit.llvm.isa.multiply_add import EMITTERS, Operand, Side
 from nnjit.llvm.kernels.epilogue import emit_epilogue
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import vector_points
@@ -28,7 +46,7 @@ _MOST_FILL_BYTES = 4096
 def emit_product(kernel: Kernel, product: Product) -> None:
     width = product.tile.width
     with kernel.loops(product.outer):
-        if product.slides:
+        if product.is_depthwise:
             for rows in _row_blocks(kernel, product):
                 for columns in kernel.blocks(product.columns.size, width):
                     _Tile(kernel, product, *rows, *columns).emit()
@@ -40,7 +58,11 @@ def emit_product(kernel: Kernel, product: Product) -> None:
 
 
 def _row_blocks(kernel: Kernel, product: Product) -> Iterator[tuple[Index, int]]:
-    """Tiles that meet the padding may stand apart, so that the others need no test for it."""
+    """The first row and the height of each tile that has code of its own.
+
+    Peeled, the rows fall into three stretches. In the middle one, from `first` to `stop`, every
+    guard 0 ≤ stride × row + rest < limit holds whatever the rest is, so it needs no test.
+    """
     size, height = product.rows.size, product.tile.height
     first, stop = 0, size
     for guard in product.left.access.guards if product.tile.peels else ():
@@ -64,22 +86,27 @@ def _epilogue_lanes(product: Product, target: Target) -> int:
     summed, stored = product.total.dtype, product.store.value.dtype
     # x86 narrows two vectors with the instructions that it takes for one.
     is_packed = target.is_x86 and summed == I32 and stored.itemsize < summed.itemsize
-    return max(target.lanes(summed.itemsize), product.tile.lanes) * (1 + is_packed)
+    lanes = max(target.lanes(summed.itemsize), product.tile.lanes)
+    return 2 * lanes if is_packed else lanes
 
 
 def _suited(product: Product, height: int, width: int, target: Target) -> Tile:
     """A ragged edge that does little of the work is not worth the time to compile it unrolled."""
     tile = product.tile
-    is_minor = (height < tile.height and 4 * height < product.rows.size) or (
-        width < tile.width and 4 * width < product.columns.size
-    )
+    sides = (height, tile.height, product.rows), (width, tile.width, product.columns)
+    is_minor = any(own < whole and tuning.MINOR_EDGE * own < x.size for own, whole, x in sides)
     # Only x86 moves all the rows' addresses on with one addition.
-    if not is_minor or product.slides or not target.is_x86 or not tile.unroll:
+    if not is_minor or product.is_depthwise or not target.is_x86 or not tile.unroll:
         return tile
-    return replace(tile, unroll=(*tile.unroll[:-1], tile.multiplier.group))
+    return replace(tile, unroll=(*tile.unroll[:-1], tile.instruction.terms))
 
 
 class _Tile:
+    """`height` rows from `row` on, by `width` columns from `column` on.
+
+    `rows` has a binding for each row of sums, and `vectors` a point for each vector across them.
+    """
+
     def __init__(
         self, kernel: Kernel, product: Product, row: Index, height: int, column: Index, width: int
     ) -> None:
@@ -95,7 +122,8 @@ class _Tile:
         self.sums = [[Variable(self._start(x, place)) for x in self.vectors] for place in self.rows]
 
     def _start(self, point: Point, place: Binding) -> Register:
-        product, is_whole = self.product, self.tile.padded or self.tile.multiplier.group > 1
+        """What one vector of sums begins as. It has spare lanes if the right side has."""
+        product, is_whole = self.product, self.tile.padded or self.tile.instruction.terms > 1
         lanes = self.tile.lanes if is_whole else point.lane.size
         if product.start:
             row = {product.rows: self.row + place[self.within]}
@@ -112,25 +140,31 @@ class _Tile:
         emit_epilogue(self.kernel, self.product, self.row, vectors, sums)
 
     def _left(self) -> Load:
-        """The left side in this tile. One test covers all that its guards do not depend on."""
+        """The left side in this tile. Its `unguarded` part grows to fill a page."""
         product, left = self.product, self.product.left
         access = left.access.substitute({product.rows: self.row + self.within.index})
         depth = zip(product.depth, self.tile.unroll, strict=True)
-        unrolled = [self.within, product.members, *(x for x, steps in depth if steps == x.size)]
+        unrolled = [self.within, product.members, *(x for x, count in depth if count == x.size)]
         # The other guards become constants.
         tested = [guard for guard in access.guards if not guard.index.axes.issubset(unrolled)]
-        run = ZERO
+        unguarded = ZERO
         for axis in reversed((self.within, product.members, *product.depth)):
             stride = access.index.stride(axis)
             if stride and stride > 0 and not any(x.index.depends_on(axis) for x in tested):
-                longer = run + axis.index * stride
-                run = longer if longer.highest * left.dtype.itemsize < _MOST_FILL_BYTES else run
-        if run.highest >= access.run.highest or product.slides:
-            access = replace(access, run=run)
+                longer = unguarded + axis.index * stride
+                unguarded = (
+                    longer if longer.highest * left.dtype.itemsize < _MOST_FILL_BYTES else unguarded
+                )
+        if unguarded.highest >= access.unguarded.highest or product.is_depthwise:
+            access = replace(access, unguarded=unguarded)
         return replace(left, access=access)
 
-    def _descend(self, left: Load, binding: Binding, group: int = 1) -> None:
-        """Opens the loop of the next depth axis. A tap that is all padding is skipped."""
+    def _descend(self, left: Load, binding: Binding, terms: int = 1) -> None:
+        """Opens the loop of the next depth axis. `binding` has those that are open.
+
+        Padding that would add nothing to the sums is skipped, by testing each guard in the
+        outermost loop that settles it. Any other is read from a page of its fill value.
+        """
         product = self.product
         skips = left.fill == arithmetic.identity(product.total)
         tests = {x: replace(x, index=x.index.substitute(binding)) for x in left.access.guards}
@@ -139,70 +173,80 @@ class _Tile:
         left = replace(left, access=replace(left.access, guards=kept))
         with self.kernel.guarded([tests[guard] for guard in settled]):
             if len(binding) == len(product.depth):
-                self._step(left, binding, group)
+                self._multiply_add(left, binding, terms)
                 return
-            axis, steps = product.depth[len(binding)], self.tile.unroll[len(binding)]
-            group = self.tile.multiplier.group if axis is product.depth[-1] else 1
-            for start, size in self.kernel.blocks(axis.size, steps):
-                grouped = size - size % group
-                for at in (*range(0, grouped, group), *range(grouped, size)):
-                    self._descend(left, {**binding, axis: start + at}, group if at < grouped else 1)
+            axis, unroll = product.depth[len(binding)], self.tile.unroll[len(binding)]
+            terms = self.tile.instruction.terms if axis is product.depth[-1] else 1
+            for start, size in self.kernel.blocks(axis.size, unroll):
+                # What the instruction's terms leave over is multiplied singly.
+                grouped = size - size % terms
+                for at in (*range(0, grouped, terms), *range(grouped, size)):
+                    self._descend(left, {**binding, axis: start + at}, terms if at < grouped else 1)
 
-    def _step(self, left: Load, depth: Binding, group: int) -> None:
-        """Each operand is loaded when first needed, and those of the shorter side are kept."""
+    def _multiply_add(self, left: Load, depth: Binding, terms: int) -> None:
+        """Adds `terms` products at one depth to every sum.
+
+        Each operand is loaded when first needed, and those of the shorter side are kept, so that
+        the tile fits the registers. `in_order` stops LLVM from loading them all at the top.
+        """
         product, dtype = self.product, self.product.total.dtype
-        instruction = INSTRUCTIONS[self.tile.multiplier.name] if group > 1 else None
+        emitter = EMITTERS[self.tile.instruction.name] if terms > 1 else None
 
         @functools.cache
         def from_left(row: int, at: int) -> Operand:
             point = self.vectors[at].moved({**self.rows[row], **depth})
-            if not instruction:
-                is_shared = product.slides or self.tile.is_straight
+            if not emitter:
+                is_shared = product.is_depthwise or self.tile.is_straight
                 return (point.load(left, in_order=not is_shared).cast(dtype),)
-            return instruction.left(Side(point.source(left), left.dtype, group, 1, self.tile.lanes))
+            return emitter.left(Side(point.source(left), left.dtype, terms, 1, self.tile.lanes))
 
         @functools.cache
         def from_right(at: int) -> Operand:
-            right = product.right[0 if self.width == self.tile.width else -1]
+            right = product.edge if product.edge and self.width < self.tile.width else product.right
+            assert right
             point, lanes = self.vectors[at].moved(depth), self.sums[0][at].lanes
             columns = lanes if self.tile.padded else point.lane.size
-            if not instruction:
-                loaded = point.load(right, columns, in_order=not product.slides).cast(dtype)
+            if not emitter:
+                loaded = point.load(right, columns, in_order=not product.is_depthwise).cast(dtype)
                 return (loaded.resized(lanes) if columns > 1 else loaded,)
-            # A group takes the place of as many single steps, with each column's part together.
+            # From the first term's place on, a panel has each column's terms in turn.
             first = self.vectors[0].moved(depth).source(right)
-            start = first.at(at * lanes * group, right.dtype.itemsize)
-            return instruction.right(Side(start, right.dtype, group, columns, lanes))
+            start = first.at(at * lanes * terms, right.dtype.itemsize)
+            return emitter.right(Side(start, right.dtype, terms, columns, lanes))
 
         places = itertools.product(range(len(self.rows)), range(len(self.vectors)))
         is_wide = len(self.rows) < len(self.vectors)
-        for row, at in sorted(places, key=lambda place: place[is_wide]):
-            total, x = self.sums[row][at], from_left(row, at * product.slides)
-            if instruction:
-                total.value = instruction.add_products(total.value, x, from_right(at))
+        for row, at in sorted(places, key=lambda place: place[1]) if is_wide else places:
+            total, x = self.sums[row][at], from_left(row, at if product.is_depthwise else 0)
+            if emitter:
+                total.value = emitter.add_products(total.value, x, from_right(at))
             elif product.right:
                 total.value = x[0].multiply_add(from_right(at)[0], total.value)
             else:
                 total.value = arithmetic.FUNCTIONS[product.total.combiner](total.value, x[0])
-        if self.tile.panel:
-            self._prefetch(depth, group)
+        if self.tile.panel and product.right:
+            self._prefetch(product.right.access, depth, terms)
 
-    def _prefetch(self, depth: Binding, group: int) -> None:
-        """The tiles that use one panel each fetch their share of the next."""
-        product, right = self.product, self.product.right[0].access
+    def _prefetch(self, right: Access, depth: Binding, terms: int) -> None:
+        """The tiles that use one panel each fetch their share of the next.
+
+        Tile t of T, at depth k of K, fetches `share` elements from (t·K + k) × share on, where
+        T × share covers the panel's width. It asks once for each cache line.
+        """
+        product, target = self.product, self.kernel.code.target
         across = math.ceil(product.rows.size / self.tile.height)
         tiles, element = points(product.lines) * across, right.buffer.type.dtype.itemsize
-        is_cached = right.buffer.type.bytes <= self.kernel.code.target.level_2_bytes // 8
+        is_cached = product.right_bytes <= tuning.level_2(tuning.NEVER_FETCHED, target)
         if is_cached or tiles == 1 or self.width < self.tile.width:
             return
         share = math.ceil(self.width / tiles)
-        step = flatten([depth[x] for x in product.depth], tuple(x.size for x in product.depth))
-        steps_to_a_line = max(1, min(CACHE_LINE // (share * element), *self.tile.unroll[-1:], 64))
-        if step.constant % steps_to_a_line >= group:
+        k = flatten([depth[x] for x in product.depth], tuple(x.size for x in product.depth))
+        to_a_line = max(1, min(CACHE_LINE // (share * element), *self.tile.unroll[-1:], 64))
+        if k.constant % to_a_line >= terms:
             return
         line = flatten([x.index for x in product.lines], tuple(x.size for x in product.lines))
         first = right.index.substitute({product.columns: self.column} | dict.fromkeys(depth, ZERO))
-        done = (line * across + self.row // self.tile.height) * points(product.depth) + step
-        for offset in range(0, share * group, CACHE_LINE // element):
+        done = (line * across + self.row // self.tile.height) * points(product.depth) + k
+        for offset in range(0, share * terms, CACHE_LINE // element):
             ahead = first + done * share + self.tile.panel + offset
             self.kernel.address(right.buffer, ahead).prefetch(2)

@@ -124,7 +124,7 @@ def _define_kernel(module: Module, call: Call) -> str:
 
 def _parameter(code: Function, buffer: Buffer) -> Pointer:
     is_constant = buffer.space is Space.CONSTANT
-    pointer = code.pointer_parameter("noalias readonly" * is_constant)
+    pointer = code.pointer_parameter("noalias readonly" if is_constant else "")
     return replace(pointer, is_constant=is_constant, align=buffer.align)
 
 

@@ -20,7 +20,7 @@ from nnjit.parse.onnx import dimensions
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type
-from nnjit.parse.onnx.translate import Step, Translator
+from nnjit.parse.onnx.translate import Translated, Translator
 from nnjit.parse.options import ParseOptions
 from nnjit.weights.formats.onnx_file import read_model
 from nnjit.weights.sources import open_weights
@@ -77,7 +77,7 @@ class OnnxSource:
             self._check_weights(graph, tensors)
             if tensors.replacements is not None:
                 notes += tensors.replacements.warnings(initializers(self.proto.graph))
-        layers = tuple(_layers(translator.steps))
+        layers = tuple(_layers(translator.listed))
         settings = Settings(precision=options.precision)
         return Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)
 
@@ -118,18 +118,18 @@ def _constants(graph: Graph) -> Iterator[str]:
             yield from _constants(body)
 
 
-def _layers(steps: list[Step]) -> Iterator[Layer]:
+def _layers(listed: list[Translated]) -> Iterator[Layer]:
     """Nodes that compute constants are no layers: their weights count where they are used."""
     seen: set[Node] = set()
-    for step in steps:
-        if all(value.is_constant for value in step.outputs):
+    for each in listed:
+        if all(value.is_constant for value in each.outputs):
             continue
-        builder = step.outputs[0].builder
-        reached = ancestry((x.node for x in step.inputs if x.is_constant), seen.__contains__)
+        builder = each.outputs[0].builder
+        reached = ancestry((x.node for x in each.inputs if x.is_constant), seen.__contains__)
         seen.update(reached)
         constants = (builder.payload[x.op.name] for x in reached if isinstance(x.op, Constant))
         parameters = sum(tensor.type.size for tensor in constants if tensor.learned)
-        yield Layer(step.origin, tuple(value.type for value in step.outputs), parameters)
+        yield Layer(each.origin, tuple(value.type for value in each.outputs), parameters)
 
 
 def _place(path: Path | None) -> Place:

@@ -28,7 +28,7 @@ _HINTED = 1000
 
 
 @dataclass(frozen=True)
-class Step:
+class Translated:
     """A node of the model, translated."""
 
     origin: Origin
@@ -44,7 +44,7 @@ class Translator:
         self.functions = {(each.domain, each.name, each.overload): each for each in functions}
         self.values: dict[str, Value | None] = {}
         """The tensors of the model's own graph, by name."""
-        self.steps: list[Step] = []
+        self.listed: list[Translated] = []
         self.shaping_inputs: set[str] = set()
         """The inputs whose values some node needed at compile time."""
         self._translated = 0
@@ -130,7 +130,7 @@ class Translator:
             subject = f"the output of {origin.kind} `{origin.name}`"
             limits.check_tensor(result.shape, result.dtype.itemsize, subject, origin.place)
         if scope.is_listed:
-            self.steps.append(Step(origin, available, results))
+            self.listed.append(Translated(origin, available, results))
         return results
 
     def _check_alone(self, node: NodeProto, scope: Scope) -> None:

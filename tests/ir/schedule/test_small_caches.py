@@ -4,13 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from nnjit.ir import tuning
 from nnjit.ir.graph import functions as f
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import F32, I8, U8
-from nnjit.ir.schedule import blocks
-from nnjit.ir.schedule.loops import threads
-from nnjit.ir.schedule.lower import winograd
-from nnjit.ir.schedule.prepare import batches
 from tests.graphs import TARGETS, Sketch, goals_for, kinds
 
 EXTENTS = [1, 1, 2, 3, 4, 5, 7, 8, 13, 24, 41]
@@ -98,11 +95,12 @@ def check(seed):
     goals, cache = goals_for(name, threads=pick([1, 3])), pick([256, 4096, 8192])
     target = replace(goals.target, level_1_bytes=cache // 4, level_2_bytes=cache)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(winograd, "_LEAST_CHANNELS", 2)
-        patch.setattr(winograd, "_TRANSFORM_COST", pick([-1000, 0, 9]))
-        patch.setattr(threads, "_LEAST_WORK", 8)
-        patch.setattr(blocks, "_LEAST_ROWS", 4)
-        patch.setattr(batches, "_LEAST_ROWS", 1)
+        patch.setattr(tuning, "WINOGRAD_CHANNELS", 2)
+        patch.setattr(tuning, "TRANSFORM_COST", pick([-1000, 0, 9]))
+        patch.setattr(tuning, "SHARED_WORK", 8)
+        patch.setattr(tuning, "TASK_WORK", 2)
+        patch.setattr(tuning, "LEAST_ROWS", 4)
+        patch.setattr(tuning, "LEAST_ROWS_OF_PART", 1)
         return sketch.check(*outputs, goals=replace(goals, target=target))
 
 

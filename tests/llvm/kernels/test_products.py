@@ -11,7 +11,7 @@ from nnjit.ir.graph import functions as f
 from nnjit.ir.graph.primitives import Conv, Pool, Window
 from nnjit.ir.graph.types import F32, F64, I8, I16, I32, U8
 from nnjit.ir.schedule.lower import transforms, winograd
-from nnjit.llvm.isa.multiply_add import INSTRUCTIONS
+from nnjit.llvm.isa.multiply_add import EMITTERS
 from tests.graphs import AWKWARD, GOALS, RUNNABLE_GOALS, SMALL, TARGETS, Sketch, goals_for, kinds
 
 FLOATS = st.sampled_from([F32, F32, F64])
@@ -72,9 +72,9 @@ def test_convolution(slide, batch, channels, filters, groups, data):
 
 
 @given(slides(), AWKWARD, st.sampled_from([1, 1, 2]), FLOATS, EPILOGUES, GOALS)
-def test_depthwise(slide, channels, multiplier, dtype, epilogue, goals):
+def test_depthwise(slide, channels, instruction, dtype, epilogue, goals):
     sketch, (windows, space) = Sketch(), slide
-    weights = sketch.weight(*(w.size for w in windows), 1, channels * multiplier, dtype=dtype)
+    weights = sketch.weight(*(w.size for w in windows), 1, channels * instruction, dtype=dtype)
     y = f.conv(sketch.input(2, *space, channels, dtype=dtype), weights, windows, channels)
     sketch.check(epilogue(sketch, y), goals=goals)
 
@@ -220,9 +220,7 @@ def test_the_vnni_schedule_is_exact_with_the_instruction_spelled_out(rows, depth
     sketch = Sketch()
     y = sketch.input(rows, depth, dtype=left) @ sketch.weight(depth, columns, dtype=I8)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(
-            INSTRUCTIONS, "vnni", replace(INSTRUCTIONS["vnni"], add_products=add_products)
-        )
+        patch.setitem(EMITTERS, "vnni", replace(EMITTERS["vnni"], add_products=add_products))
         patch.setattr("nnjit.ir.schedule.tile.instructions.has_vnni", lambda target: True)
         sketch.check(y, goals=goals_for("avx512"))
 

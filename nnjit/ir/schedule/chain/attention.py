@@ -1,10 +1,15 @@
-"""Attention: a product, a softmax and a product, run together on each block of queries."""
+"""Attention: a product, a softmax and a product, run together on each block of queries.
+
+softmax(Q Kᵀ) V needs only one row of the scores Q Kᵀ for each row of its result, so the square of
+all scores never exists.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Nest, Product, substituted
 from nnjit.ir.schedule.blocks import Chain, Stage, even_block, interleave
@@ -29,7 +34,9 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     ]
     unit = math.lcm(scores.tile.height, mixing.tile.height)
     row_bytes = scores.columns.size * scores.total.dtype.itemsize
-    for_cache = 0 if goals.saves_memory else goals.target.level_2_bytes // 6 // row_bytes
+    for_cache = (
+        0 if goals.saves_memory else tuning.level_2(tuning.SCORES, goals.target) // row_bytes
+    )
     for_threads = math.ceil(rows.size / math.ceil(goals.threads / batch.size))
     block = even_block(rows.size, unit, max(unit, min(for_cache, for_threads)))
     steps = interleave(stages, batch, block, [*before.written, *call.written])

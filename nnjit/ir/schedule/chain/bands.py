@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.expression import Access, Buffer, Guard
 from nnjit.ir.kernel.index import ZERO, Axis
@@ -24,8 +25,8 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     batch, lines = window.outer
     if last and last.rows.size != points((batch, lines, window.rows)):
         return None
-    passing = source.type.bytes * bool(first) + result.type.bytes * bool(last)
-    for_cache = goals.target.level_2_bytes // 2 * points(window.outer) // passing
+    passing = (source.type.bytes if first else 0) + (result.type.bytes if last else 0)
+    for_cache = tuning.level_2(tuning.BAND, goals.target) * points(window.outer) // passing
     # Neighbouring bands both compute the lines that they share, so a band must not be too low.
     least = 2 * window.depth[0].size if first else 1
     wanted = max(least, min(for_cache, points(window.outer) // goals.threads))
@@ -53,15 +54,14 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
 
 def _pointwise(call: Call | None, passed: Buffer, goals: Goals) -> Product | None:
     """The call's product, if it is a pointwise convolution and the tensor outgrows the cache."""
-    cache = goals.target.level_2_bytes
-    if not call or call.kind != "conv" or passed.type.bytes <= cache:
+    if not call or call.kind != "conv" or passed.type.bytes <= goals.target.level_2_bytes:
         return None
     (step,) = call.steps
     assert isinstance(step, Product)
     is_plain = points(step.outer) == 1 and not step.pooling and not step.left.access.guards
     is_linear = all(access.index.stride(step.rows) is not None for access in reads(step))
     # Every band reads the weights again.
-    is_small = step.right[0].access.buffer.type.bytes <= cache // 8
+    is_small = step.right_bytes <= tuning.level_2(tuning.NEVER_FETCHED, goals.target)
     return step if is_plain and is_linear and is_small else None
 
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from typing import TypeVar
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.kernel.expression import Compute, Expression, Load, Lookup, walk
 from nnjit.ir.kernel.index import Axis, Index, untangle
@@ -31,9 +32,6 @@ from nnjit.targets import Target
 
 _Step = TypeVar("_Step", bound=Step)
 
-# Multiply-adds in one pass of a product's innermost loop.
-_UNROLLED_PRODUCTS = 64
-
 
 def settle(step: Step, goals: Goals) -> Step:
     step, outer = _untangled(step, step.outer)
@@ -46,7 +44,7 @@ def settle(step: Step, goals: Goals) -> Step:
             return _vectorised(replace(step, inner=inner), goals)
         case Product():
             step, depth = _untangled(step, step.depth)
-            step = _by_image_rows(replace(step, depth=depth), goals)
+            step = _by_lines(replace(step, depth=depth), goals)
             return start_from_bias(replace(step, tile=_unrolled(step, goals)), goals.target)
     return step
 
@@ -64,10 +62,10 @@ def _untangled(step: _Step, axes: tuple[Axis, ...]) -> tuple[_Step, tuple[Axis, 
     return step, tuple(result)
 
 
-def _by_image_rows(product: Product, goals: Goals) -> Product:
-    """A tile within one row of the image needs one address. One across rows wastes no lanes."""
+def _by_lines(product: Product, goals: Goals) -> Product:
+    """A tile within one line of the image needs one address. One across lines wastes no lanes."""
     parts, whole = untangle(product.rows, _indices(product))
-    if len(parts) == 1 or product.slides:
+    if len(parts) == 1 or product.is_depthwise:
         return product
     tile, members, depth = product.tile, product.members.size, points(product.depth)
     flat = Sizes(product.rows.size, product.columns.size, depth, members=members)
@@ -77,9 +75,10 @@ def _by_image_rows(product: Product, goals: Goals) -> Product:
 
     taps = points(product.depth[:-1]) if product.left.access.guards else 0
     addresses = flat.rows * members * math.ceil(flat.columns / tile.width) * (2 + taps)
-    addressing = addresses * (8 if goals.target.is_microcontroller else 2)
+    is_small = goals.target.is_microcontroller
+    each = tuning.MICROCONTROLLER_ADDRESS_COST if is_small else tuning.ADDRESS_COST
     by_lines = tile_cost(line, best, goals) * points(parts[:-1])
-    if by_lines > tile_cost(flat, tile, goals) + addressing:
+    if by_lines > tile_cost(flat, tile, goals) + addresses * each:
         return product
     product = substituted(product, {product.rows: whole})
     return replace(product, lines=parts[:-1], rows=parts[-1], tile=best)
@@ -87,26 +86,27 @@ def _by_image_rows(product: Product, goals: Goals) -> Product:
 
 def _unrolled(product: Product, goals: Goals) -> Tile:
     tile, sizes = product.tile, [axis.size for axis in product.depth]
-    peels = not goals.optimize_size and (product.slides or goals.target.is_microcontroller)
+    peels = not goals.optimize_size and (product.is_depthwise or goals.target.is_microcontroller)
     if not sizes:
         return replace(tile, peels=peels)
-    group, last = tile.multiplier.group, sizes[-1]
-    products = tile.height * product.members.size * tile.vectors * tile.multiplier.product_cost
+    terms, last = tile.instruction.terms, sizes[-1]
+    products = tile.height * product.members.size * tile.vectors * tile.instruction.product_cost
     # A microcontroller pays for each instruction of a loop, and peeled edges multiply its code.
     is_longer = goals.target.is_microcontroller and not product.left.access.guards
-    most = 1 if goals.optimize_size else max(1, _UNROLLED_PRODUCTS * (1 + is_longer) // products)
-    is_short = math.prod(sizes) * products <= 3 * _UNROLLED_PRODUCTS
+    unrolled = 2 * tuning.UNROLLED_PRODUCTS if is_longer else tuning.UNROLLED_PRODUCTS
+    most = 1 if goals.optimize_size else max(1, unrolled // products)
+    is_short = math.prod(sizes) * products <= tuning.STRAIGHT_PRODUCTS
     if is_longer and is_short and most > 1 and _is_scalar_and_fused(product, goals.target):
         return replace(tile, unroll=tuple(sizes), peels=peels, is_straight=True)
-    if product.slides:
-        steps = last if last <= most else 1
-    elif last // group + last % group <= most:
-        steps = last
+    if product.is_depthwise:
+        unroll = last if last <= most else 1
+    elif last // terms + last % terms <= most:
+        unroll = last
     else:
         # Powers of two suit the prefetches, which come once for each cache line.
-        counts = (n for n in (16, 8, 4, 7, 6, 5, 3, 2) if n <= most and last // group % n == 0)
-        steps = group * next(counts, min(most, 2))
-    return replace(tile, unroll=(*(1 for _ in sizes[:-1]), steps), peels=peels)
+        counts = (n for n in (16, 8, 4, 7, 6, 5, 3, 2) if n <= most and last // terms % n == 0)
+        unroll = terms * next(counts, min(most, 2))
+    return replace(tile, unroll=(*(1 for _ in sizes[:-1]), unroll), peels=peels)
 
 
 def _is_scalar_and_fused(product: Product, target: Target) -> bool:
@@ -134,18 +134,19 @@ def _vectorised(nest: Nest, goals: Goals) -> Nest:
         scattered = [access for access in touched if not access.is_dense_along(axis)]
         if nest.ordered and (axis in nest.inner or not _writes_apart(nest, axis)):
             return math.inf
-        across = 8 * len(nest.sweeps) / points(nest.inner) if axis in nest.inner else 0
+        totals = len(nest.sweeps) / points(nest.inner) if axis in nest.inner else 0
         vectors = math.ceil(axis.size / lanes) / axis.size
-        return vectors * (work + len(touched)) + 1.5 * len(scattered) + across
+        moves = tuning.SCATTERED_COST * len(scattered)
+        return vectors * (work + len(touched)) + moves + tuning.ACROSS_LANES_COST * totals
 
     # The last axis wins a tie.
     axis = min(reversed((*nest.outer, *nest.inner)), key=cost, default=None)
     if axis is None or lanes == 1 or cost(axis) >= work + len(touched):
         return nest
-    is_light = work < 12 and all(access.is_dense_along(axis) for access in touched)
+    is_light = work < tuning.LIGHT_WORK and all(access.is_dense_along(axis) for access in touched)
     count = 4 if is_light else 2
     # Helium has eight registers, and what they cannot hold would go on a small stack.
-    if goals.saves_memory or len(stores(nest)) > 2 or work > 40:
+    if goals.saves_memory or len(stores(nest)) > 2 or work > tuning.HEAVY_WORK:
         count = 1
     outer, inner = (
         (*(x for x in axes if x is not axis), axis) if axis in axes else axes

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.primitives import Apply
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.kernel.expression import Compute, Load, Rebuilder, Space
 from nnjit.ir.kernel.steps import Product, expressions, points
 from nnjit.targets import Target
-
-# A large bias takes part in every rounding of its sum, and a longer sum would gain little.
-_MOST_FLOAT_TERMS = 64
 
 
 def start_from_bias(product: Product, target: Target) -> Product:
@@ -31,7 +29,7 @@ def start_from_bias(product: Product, target: Target) -> Product:
 
 def _gains(product: Product, target: Target) -> bool:
     tile, dtype = product.tile, product.total.dtype
-    if dtype in FLOATS and points(product.depth) > _MOST_FLOAT_TERMS:
+    if dtype in FLOATS and points(product.depth) > tuning.BIASED_TERMS:
         return False
     # Where only the epilogue has vectors, it adds several biases at once.
     is_narrow = tile.lanes < target.lanes(dtype.itemsize)

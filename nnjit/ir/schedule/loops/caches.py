@@ -6,29 +6,32 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.kernel.steps import Product, Repeat, Step, points
 from nnjit.ir.schedule.blocks import even_block, split
 from nnjit.targets import Target
 
-_LEAST_ROWS = 192
-
 
 def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
     """Each panel passes over all the rows, so those must stay in the cache."""
-    if not isinstance(step, Product) or step.slides or target.is_microcontroller:
+    if not isinstance(step, Product) or step.is_depthwise or target.is_microcontroller:
         return [step]
+    assert step.right
     left, height = step.left.access.buffer.type, step.tile.height
     depth = points(step.depth)
     row_bytes = left.dtype.itemsize * min(depth, math.ceil(left.size / step.rows.size))
-    weight_bytes = depth * step.columns.size * step.right[0].dtype.itemsize
-    cache = target.level_2_bytes
-    if weight_bytes <= cache // 4:
+    weight_bytes = depth * step.columns.size * step.right.dtype.itemsize
+    if weight_bytes <= tuning.level_2(tuning.WEIGHTS_BESIDE_ROWS, target):
         # The weights stay too, and short blocks write their results in order.
-        budget = target.level_1_bytes // 2
-        row_bytes = max(row_bytes, step.columns.size * step.total.dtype.itemsize // 4)
+        budget = int(tuning.ROWS_IN_LEVEL_1 * target.level_1_bytes)
+        result_bytes = step.columns.size * step.total.dtype.itemsize
+        row_bytes = max(row_bytes, result_bytes // tuning.RESULT_WEIGHT)
     else:
-        budget = max(cache // 2, _LEAST_ROWS * row_bytes)
-    if step.rows.size * row_bytes < 1.5 * budget or step.columns.size <= step.tile.width:
+        budget = max(tuning.level_2(tuning.ROWS, target), tuning.LEAST_ROWS * row_bytes)
+    if (
+        step.rows.size * row_bytes < tuning.WORTH_CUTTING * budget
+        or step.columns.size <= step.tile.width
+    ):
         return [step]
     block = even_block(step.rows.size, height, math.ceil(budget / row_bytes))
     return [

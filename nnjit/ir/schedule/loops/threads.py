@@ -5,23 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.kernel.index import Axis
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Nest, Product, Repeat, Step, expressions, leaves, points
 from nnjit.ir.schedule.blocks import even_block, split
 
-# Handing out a call costs about as much as this many vector operations.
-_LEAST_WORK = 12_000
-# Enough for threads that run at different speeds to end together.
-_TASKS_PER_THREAD = 8
-
 
 def share(call: Call, threads: int, lanes: int) -> Call:
     work = sum(times * _work(step) for step, times in leaves(call.steps)) // lanes
     is_ordered = any(isinstance(step, Nest) and step.ordered for step, _ in leaves(call.steps))
-    if threads == 1 or work < _LEAST_WORK or is_ordered:
+    if threads == 1 or work < tuning.SHARED_WORK or is_ordered:
         return call
-    wanted = min(threads * _TASKS_PER_THREAD, 4 * work // _LEAST_WORK)
+    wanted = min(threads * tuning.TASKS_PER_THREAD, work // tuning.TASK_WORK)
     tasks = tuple(repeat for step in call.steps for repeat in _tasks(step, wanted))
     count = sum(points(repeat.outer) for repeat in tasks)
     return replace(call, steps=tasks, shared=True) if count > 1 else call
@@ -33,7 +29,7 @@ def _work(step: Leaf) -> int:
             return points((*step.outer, *step.lines, step.rows, step.columns, *step.depth))
         case Nest():
             return points((*step.outer, *step.inner)) * len(expressions(step))
-    return points((*step.outer, step.along)) * 100
+    return points((*step.outer, step.along)) * tuning.SORT_WORK
 
 
 def _tasks(step: Step, wanted: int) -> list[Repeat]:
@@ -60,11 +56,11 @@ def _axis_to_split(step: Leaf) -> tuple[Axis, int] | None:
         (axis, vectors.lanes * vectors.count if vectors and axis is vectors.axis else 1)
         for axis in step.outer
     ]
-    if isinstance(step, Product) and not step.slides:
+    if isinstance(step, Product) and not step.is_depthwise:
         by_rows = [*((axis, 1) for axis in step.lines), (step.rows, step.tile.height)]
         by_columns = [(step.columns, step.tile.width)]
         # Every thread reads the whole of the side that is not divided.
         is_tall = points((*step.lines, step.rows)) > step.columns.size
-        has_few_panels = step.columns.size < 4 * step.tile.width
+        has_few_panels = step.columns.size < tuning.FEW_PANELS * step.tile.width
         choices += by_rows + by_columns if is_tall or has_few_panels else by_columns + by_rows
     return next(((axis, unit) for axis, unit in choices if axis.size > unit), None)

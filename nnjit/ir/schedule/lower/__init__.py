@@ -1,4 +1,4 @@
-"""Turns a graph into statements: a task for each stored node, in order."""
+"""Turns a graph into statements: the calls of each stored node, in order."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ from nnjit.ir.schedule.fuse import fuse
 from nnjit.ir.schedule.fuse.homes import choose_homes
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower import control, matmuls, nests, windows
-from nnjit.ir.schedule.lower.lowering import Task
+from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.tensors import Constants, Tensors
 from nnjit.ir.schedule.views import View
 
-_KERNELS: dict[type, Callable[[Task, Any], None]] = {
+_KERNELS: dict[type, Callable[[Lowering, Any], None]] = {
     MatMul: matmuls.matmul,
     Conv: windows.conv,
     Pool: windows.pool,
@@ -59,28 +59,28 @@ def lower(
     results: dict[Node, list[View]] = {}
     statements: list[Statement] = []
     for node, anchor in stored.items():
-        task = Task(anchor, node, homes[node], tensors, goals)
+        lowering = Lowering(anchor, node, homes[node], tensors, goals)
         match anchor.op:
             case Loop() | Branch():
                 body = partial(lower, constants=constants, goals=goals)
-                results[node] = control.lower(task, body, statements)
+                results[node] = control.lower(lowering, body, statements)
             case Result(index):
-                task.home = results[node.operands[0]][index]
+                lowering.home = results[node.operands[0]][index]
             case Concat():
                 for operand, part in zip(node.operands, parts[node], strict=True):
-                    task.copy(operand, part)
+                    lowering.copy(operand, part)
             case Pool() if anchor in pooled:
-                windows.direct(task, pooled[anchor])
+                windows.direct(lowering, pooled[anchor])
             case op if type(op) in _KERNELS:
-                _KERNELS[type(op)](task, op)
+                _KERNELS[type(op)](lowering, op)
             case _:
-                task.copy(node, task.home)
-        tensors.views[node] = task.home
-        statements += task.calls
+                lowering.copy(node, lowering.home)
+        tensors.views[node] = lowering.home
+        statements += lowering.calls
     for node, home in zip(graph.outputs, outputs, strict=True):
-        task = Task(node, node, home, tensors, goals)
-        task.copy(node, home)
-        statements += task.calls
+        lowering = Lowering(node, node, home, tensors, goals)
+        lowering.copy(node, home)
+        statements += lowering.calls
     nested = calls_in(x for x in statements if isinstance(x, While))
     public = {view.buffer for view in outputs}.union(*(call.buffers for call in nested))
     return join_chains(statements, {view.buffer for view in homes.values()} - public, goals)

@@ -13,84 +13,94 @@ from nnjit.ir.kernel.expression import Compute, Expression, Load, Lookup, Number
 from nnjit.ir.kernel.index import ZERO, Axis, Index
 from nnjit.ir.kernel.program import Call, Statement, While
 from nnjit.ir.kernel.steps import Nest
-from nnjit.ir.schedule.lower.lowering import Task
+from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.views import View, temporary
 
 Body: TypeAlias = Callable[[Graph, Sequence[View], Sequence[View]], list[Statement]]
 
 
-def lower(task: Task, body: Body, statements: list[Statement]) -> list[View]:
+def lower(lowering: Lowering, body: Body, statements: list[Statement]) -> list[View]:
     """Appends the statements, and gives the results."""
-    op = task.anchor.op
+    op = lowering.anchor.op
     assert isinstance(op, Loop | Branch)
-    flag, *operands = map(task.tensors.view, task.anchor.operands)
-    results = [temporary(task.anchor.origin.name, type) for type in op.results]
+    flag, *operands = map(lowering.tensors.view, lowering.anchor.operands)
+    results = [temporary(lowering.anchor.origin.name, type) for type in op.results]
     if isinstance(op, Loop):
-        statements += _loop(task, op, body, Load(flag.at(ZERO)), operands, results)
+        statements += _loop(lowering, op, body, Load(flag.at(ZERO)), operands, results)
     else:
-        statements += _branch(task, op, body, Load(flag.at(ZERO)), operands, results)
+        statements += _branch(lowering, op, body, Load(flag.at(ZERO)), operands, results)
     return results
 
 
-def _call(task: Task, size: int, store: Callable[[Index], Store]) -> list[Call]:
+def _call(lowering: Lowering, size: int, store: Callable[[Index], Store]) -> list[Call]:
     axis = Axis(size)
     nest = Nest((axis,), (store(axis.index),))
-    return [Call("control", (task.anchor.origin,), (nest,))] if size else []
+    return [Call("control", (lowering.anchor.origin,), (nest,))] if size else []
 
 
-def _fill(task: Task, view: View, value: Expression) -> list[Call]:
-    return _call(task, view.buffer.type.size, lambda at: Store(view.at(at), value))
+def _fill(lowering: Lowering, view: View, value: Expression) -> list[Call]:
+    return _call(lowering, view.buffer.type.size, lambda at: Store(view.at(at), value))
 
 
-def _copy(task: Task, source: View, to: View) -> list[Call]:
-    return _call(task, to.buffer.type.size, lambda at: Store(to.at(at), Load(source.at(at))))
+def _copy(lowering: Lowering, source: View, to: View) -> list[Call]:
+    return _call(lowering, to.buffer.type.size, lambda at: Store(to.at(at), Load(source.at(at))))
 
 
-def _stack(task: Task, row: View, stack: View, counter: Load) -> list[Call]:
+def _stack(lowering: Lowering, row: View, stack: View, counter: Load) -> list[Call]:
     size, trip = row.buffer.type.size, Axis(stack.buffer.type.shape[0])
     return _call(
-        task,
+        lowering,
         size,
         lambda at: Store(stack.at(trip.index * size + at), Lookup(counter, trip, Load(row.at(at)))),
     )
 
 
 def _branch(
-    task: Task, op: Branch, body: Body, flag: Expression, operands: list[View], results: list[View]
+    lowering: Lowering,
+    op: Branch,
+    body: Body,
+    flag: Expression,
+    operands: list[View],
+    results: list[View],
 ) -> list[Statement]:
     statements: list[Statement] = []
     for graph, condition in ((op.then, flag), (op.otherwise, compute("xor", flag, True))):
-        pending = temporary(task.anchor.origin.name, FLAG)
-        arm = (*body(graph, operands, results), *_fill(task, pending, Number(False, BOOL)))
-        statements += [*_fill(task, pending, condition), While(pending.buffer, arm)]
+        pending = temporary(lowering.anchor.origin.name, FLAG)
+        arm = (*body(graph, operands, results), *_fill(lowering, pending, Number(False, BOOL)))
+        statements += [*_fill(lowering, pending, condition), While(pending.buffer, arm)]
     return statements
 
 
 def _loop(
-    task: Task, op: Loop, body: Body, flag: Expression, operands: list[View], results: list[View]
+    lowering: Lowering,
+    op: Loop,
+    body: Body,
+    flag: Expression,
+    operands: list[View],
+    results: list[View],
 ) -> list[Statement]:
     if op.trips == 0:
         return [
             call
             for pair in zip(operands, results[: op.carried], strict=False)
-            for call in _copy(task, *pair)
+            for call in _copy(lowering, *pair)
         ]
-    name = task.anchor.origin.name
+    name = lowering.anchor.origin.name
     running, counter = temporary(name, FLAG), temporary(name, COUNTER)
     state, stacks, count = results[: op.carried], results[op.carried :], Load(counter.at(ZERO))
-    before = [*_fill(task, running, flag), *_fill(task, counter, Number(0, I64))]
+    before = [*_fill(lowering, running, flag), *_fill(lowering, counter, Number(0, I64))]
     for initial, carried in zip(operands, state, strict=False):
-        before += _copy(task, initial, carried)
+        before += _copy(lowering, initial, carried)
     for stack in stacks:
-        before += _fill(task, stack, Number(0, stack.buffer.type.dtype))
+        before += _fill(lowering, stack, Number(0, stack.buffer.type.dtype))
 
     goes_on, *values = outputs = [temporary(name, node.type) for node in op.body.outputs]
     inside = body(op.body, [counter, *state, *operands[op.carried :]], outputs)
     for value, carried in zip(values, state, strict=False):
-        inside += _copy(task, value, carried)
+        inside += _copy(lowering, value, carried)
     for row, stack in zip(values[op.carried :], stacks, strict=True):
-        inside += _stack(task, row, stack, count)
-    inside += _fill(task, counter, compute("add", count, 1))
+        inside += _stack(lowering, row, stack, count)
+    inside += _fill(lowering, counter, compute("add", count, 1))
     has_trips = Compute(Apply("less"), (count, Number(op.trips, I64)), BOOL)
-    inside += _fill(task, running, compute("and", Load(goes_on.at(ZERO)), has_trips))
+    inside += _fill(lowering, running, compute("and", Load(goes_on.at(ZERO)), has_trips))
     return [*before, While(running.buffer, tuple(inside))]

@@ -16,7 +16,7 @@ from nnjit.ir.schedule.views import View, temporary
 
 
 @dataclass
-class Task:
+class Lowering:
     """Computes `anchor`, and from it `result`, which goes to `home`."""
 
     anchor: Node

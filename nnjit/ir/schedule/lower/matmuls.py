@@ -12,8 +12,8 @@ from nnjit.ir.graph.types import Array
 from nnjit.ir.kernel.expression import Access, Load, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.steps import Pooling, Product, Tile, substituted
-from nnjit.ir.schedule.lower.lowering import Task
-from nnjit.ir.schedule.tile.instructions import choose_multiplier
+from nnjit.ir.schedule.lower.lowering import Lowering
+from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile
 from nnjit.ir.schedule.views import temporary
@@ -29,9 +29,9 @@ class Right:
     is_stacked: bool = True
 
 
-def matmul(task: Task, _: MatMul) -> None:
-    left, right = task.anchor.operands
-    *leading, height, width = task.anchor.type.shape
+def matmul(lowering: Lowering, _: MatMul) -> None:
+    left, right = lowering.anchor.operands
+    *leading, height, width = lowering.anchor.type.shape
     stacks = left.type.shape[:-2], right.type.shape[:-2]
     # Against one right matrix, a stack of left ones is one tall matrix.
     batch = Axis(math.prod(leading) if math.prod(stacks[1]) > 1 else 1)
@@ -41,16 +41,16 @@ def matmul(task: Task, _: MatMul) -> None:
     left_matrix, right_matrix = (flatten(which, stack) for stack in stacks)
 
     row = left_matrix * height + rows.index
-    x = Load(task.tensors.view(left).at(row * depth.size + depth.index))
-    total = Total("add", task.anchor.type.dtype)
-    store = task.store((batch.index * rows.size + rows.index) * width + columns.index, total)
+    x = Load(lowering.tensors.view(left).at(row * depth.size + depth.index))
+    total = Total("add", lowering.anchor.type.dtype)
+    store = lowering.store((batch.index * rows.size + rows.index) * width + columns.index, total)
     weights = Right(right, math.prod(stacks[1]), right_matrix)
-    product = tiled(task, (batch, rows, columns, depth), x, weights, total, store)
-    task.call("matmul", product, operations=2 * task.anchor.type.size * depth.size)
+    product = tiled(lowering, (batch, rows, columns, depth), x, weights, total, store)
+    lowering.call("matmul", product, operations=2 * lowering.anchor.type.size * depth.size)
 
 
 def tiled(
-    task: Task,
+    lowering: Lowering,
     axes: tuple[Axis, Axis, Axis, Axis],
     left: Load,
     right: Right,
@@ -62,41 +62,42 @@ def tiled(
     outer, rows, columns, depth = axes
     parts, whole = untangle(depth, left.access.indices)
     access, dtype = left.access.substitute({depth: whole}), right.node.type.dtype
-    is_run = access.index.stride(parts[-1]) == 1 and access.is_dense_along(parts[-1])
-    run = parts[-1].size if is_run and task.tensors.weights(right.node) else 1
-    multiplier = choose_multiplier(task.goals.target, left.dtype, dtype, run)
+    is_adjacent = access.index.stride(parts[-1]) == 1 and access.is_dense_along(parts[-1])
+    adjacent = parts[-1].size if is_adjacent and lowering.tensors.weights(right.node) else 1
+    instruction = choose_instruction(lowering.goals.target, left.dtype, dtype, adjacent)
 
     members = pooling.members.size if pooling else 1
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize, members)
-    tile = choose_tile(sizes, multiplier, task.goals)
-    panels = Panels.of(right.matrices, depth.size, columns.size, tile, task.goals, run)
-    tile, loads = _right_side(task, right, panels, (depth.index, columns.index), rows.size)
-    product = Product((outer,), rows, columns, parts, left, loads, total, store, tile, pooling)
+    tile = choose_tile(sizes, instruction, lowering.goals)
+    panels = Panels.of(right.matrices, depth.size, columns.size, tile, lowering.goals, adjacent)
+    tile, load, edge = _right_side(lowering, right, panels, (depth.index, columns.index), rows.size)
+    product = Product((outer,), rows, columns, parts, left, load, total, store, tile, edge, pooling)
     return substituted(product, {depth: whole})
 
 
 def _right_side(
-    task: Task, right: Right, panels: Panels, point: tuple[Index, Index], rows: int
-) -> tuple[Tile, tuple[Load, ...]]:
+    lowering: Lowering, right: Right, panels: Panels, point: tuple[Index, Index], rows: int
+) -> tuple[Tile, Load, Load | None]:
+    """Weights are packed now. A computed matrix is packed by a call, if enough rows read it."""
     node, across = right.node, 1 if right.is_stacked else right.matrices
-    if weights := task.tensors.weights(node):
+    if weights := lowering.tensors.weights(node):
         name, tensor = weights
 
         def read() -> Array:
             return panels.pack(tensor.read().reshape(-1, across, panels.columns).swapaxes(0, 1))
 
         packed = Lazy(panels.type(tensor.type.dtype), read, tensor.learned)
-        buffer = task.tensors.constants.add(f"{name}.{panels.layout}", packed)
-        return panels.tile, panels.loads(buffer, right.matrix, *point)
+        buffer = lowering.tensors.constants.add(f"{name}.{panels.layout}", packed)
+        return panels.tile, *panels.loads(buffer, right.matrix, *point)
 
     def source(matrix: Index, k: Index, column: Index) -> Access:
         row = matrix * panels.depth + k if right.is_stacked else k * across + matrix
-        return task.tensors.view(node).at(row * panels.columns + column)
+        return lowering.tensors.view(node).at(row * panels.columns + column)
 
     matrix, k, column = Axis(panels.matrices), Axis(panels.depth), Axis(panels.columns)
     is_dense = source(matrix.index, k.index, column.index).is_dense_along(column)
-    if task.goals.saves_memory or (is_dense and rows <= panels.tile.height):
-        return replace(panels.tile, panel=0, padded=False), (Load(source(right.matrix, *point)),)
+    if lowering.goals.saves_memory or (is_dense and rows <= panels.tile.height):
+        return replace(panels.tile, panel=0, padded=False), Load(source(right.matrix, *point)), None
     copy = temporary(node.origin.name, panels.type(node.type.dtype))
-    task.call("pack", *panels.packing(source, copy))
-    return panels.tile, panels.loads(copy.buffer, right.matrix, *point)
+    lowering.call("pack", *panels.packing(source, copy))
+    return panels.tile, *panels.loads(copy.buffer, right.matrix, *point)

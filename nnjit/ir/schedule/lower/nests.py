@@ -9,7 +9,7 @@ from nnjit.ir.graph.types import Shape
 from nnjit.ir.kernel.expression import Expression, Load, Lookup, Number, Store, Total, compute
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
 from nnjit.ir.kernel.steps import Nest, Ranking, Sweep
-from nnjit.ir.schedule.lower.lowering import Task
+from nnjit.ir.schedule.lower.lowering import Lowering
 
 
 def _across(shape: Shape, axes: tuple[int, ...]) -> tuple[Axis, Axis, Index]:
@@ -21,41 +21,41 @@ def _across(shape: Shape, axes: tuple[int, ...]) -> tuple[Axis, Axis, Index]:
     return outer, inner, flatten([first + second for first, second in pairs], shape)
 
 
-def reduce(task: Task, op: Reduce) -> None:
-    (x,) = task.anchor.operands
+def reduce(lowering: Lowering, op: Reduce) -> None:
+    (x,) = lowering.anchor.operands
     outer, inner, position = _across(x.type.shape, op.axes)
     total = Total(op.combiner, x.type.dtype)
-    sweep = Sweep(total, task.elements.at(x, position))
-    nest = Nest((outer,), (task.store(outer.index, total),), (inner,), (sweep,))
-    task.call("reduce", nest, operations=x.type.size)
+    sweep = Sweep(total, lowering.elements.at(x, position))
+    nest = Nest((outer,), (lowering.store(outer.index, total),), (inner,), (sweep,))
+    lowering.call("reduce", nest, operations=x.type.size)
 
 
-def scan(task: Task, op: Scan) -> None:
-    (x,) = task.anchor.operands
+def scan(lowering: Lowering, op: Scan) -> None:
+    (x,) = lowering.anchor.operands
     outer, inner, position = _across(x.type.shape, (op.axis,))
     total = Total(op.combiner, x.type.dtype)
-    sweep = Sweep(total, task.elements.at(x, position), (task.store(position, total),))
-    task.call("scan", Nest((outer,), (), (inner,), (sweep,), ordered=True))
+    sweep = Sweep(total, lowering.elements.at(x, position), (lowering.store(position, total),))
+    lowering.call("scan", Nest((outer,), (), (inner,), (sweep,), ordered=True))
 
 
-def softmax(task: Task, op: Softmax) -> None:
-    outer, inner, position = _across(task.anchor.type.shape, op.axes)
-    x = task.elements.at(task.anchor.operands[0], position)
+def softmax(lowering: Lowering, op: Softmax) -> None:
+    outer, inner, position = _across(lowering.anchor.type.shape, op.axes)
+    x = lowering.elements.at(lowering.anchor.operands[0], position)
     # A NaN need not reach the maximum: it reaches every result through the sum.
     largest, total = Total("largest_number", x.dtype), Total("add", x.dtype)
     power = kept = compute("exp_nonpositive", compute("subtract", x, largest))
     stores: tuple[Store, ...] = ()
-    if task.result.type.dtype == x.dtype:
-        stores, kept = (Store(task.home.at(position), power),), Load(task.home.at(position))
+    if lowering.result.type.dtype == x.dtype:
+        stores, kept = (Store(lowering.home.at(position), power),), Load(lowering.home.at(position))
     share = compute("multiply", kept, _reciprocal(total))
-    last = Sweep(stores=(task.store(position, share),))
+    last = Sweep(stores=(lowering.store(position, share),))
     sweeps = Sweep(largest, x), Sweep(total, power, stores), last
-    task.call("softmax", Nest((outer,), (), (inner,), sweeps))
+    lowering.call("softmax", Nest((outer,), (), (inner,), sweeps))
 
 
-def normalise(task: Task, op: Normalise) -> None:
-    outer, inner, position = _across(task.anchor.type.shape, op.axes)
-    x = task.elements.at(task.anchor.operands[0], position)
+def normalise(lowering: Lowering, op: Normalise) -> None:
+    outer, inner, position = _across(lowering.anchor.type.shape, op.axes)
+    x = lowering.elements.at(lowering.anchor.operands[0], position)
     sweeps = []
     if op.centred:
         sweeps.append(Sweep(total := Total("add", x.dtype), x))
@@ -63,29 +63,31 @@ def normalise(task: Task, op: Normalise) -> None:
     sweeps.append(Sweep(squares := Total("add", x.dtype), compute("multiply", x, x)))
     variance = compute("add", compute("divide", squares, inner.size), op.epsilon)
     scaled = compute("multiply", x, _reciprocal(compute("sqrt", variance)))
-    sweeps.append(Sweep(stores=(task.store(position, scaled),)))
-    task.call("normalise", Nest((outer,), (), (inner,), tuple(sweeps)))
+    sweeps.append(Sweep(stores=(lowering.store(position, scaled),)))
+    lowering.call("normalise", Nest((outer,), (), (inner,), tuple(sweeps)))
 
 
 def _reciprocal(x: Expression) -> Expression:
     return compute("divide", Number(1, x.dtype), x)
 
 
-def scatter(task: Task, op: Scatter) -> None:
-    data, indices, updates = task.anchor.operands
-    task.copy(data, task.home)
+def scatter(lowering: Lowering, op: Scatter) -> None:
+    data, indices, updates = lowering.anchor.operands
+    lowering.copy(data, lowering.home)
     axis, along = Axis(updates.type.size), Axis(data.type.shape[op.axis])
     coordinates = unflatten(axis.index, updates.type.shape)
-    index = task.elements.at(indices, flatten(coordinates, indices.type.shape))
+    index = lowering.elements.at(indices, flatten(coordinates, indices.type.shape))
     coordinates[op.axis] = along.index
-    access = task.home.at(flatten(coordinates, data.type.shape))
-    value = task.elements.at(updates, axis.index)
+    access = lowering.home.at(flatten(coordinates, data.type.shape))
+    value = lowering.elements.at(updates, axis.index)
     if op.combiner:
         value = compute(op.combiner, Load(access), value)
-    task.call("scatter", Nest((axis,), (Store(access, Lookup(index, along, value)),), ordered=True))
+    lowering.call(
+        "scatter", Nest((axis,), (Store(access, Lookup(index, along, value)),), ordered=True)
+    )
 
 
-def sort(task: Task, op: Sort) -> None:
-    outer, inner, position = _across(task.anchor.type.shape, (op.axis,))
-    key = Load(task.tensors.view(task.anchor.operands[0]).at(position))
-    task.call("sort", Ranking((outer,), inner, key, task.home.at(position), op.descending))
+def sort(lowering: Lowering, op: Sort) -> None:
+    outer, inner, position = _across(lowering.anchor.type.shape, (op.axis,))
+    key = Load(lowering.tensors.view(lowering.anchor.operands[0]).at(position))
+    lowering.call("sort", Ranking((outer,), inner, key, lowering.home.at(position), op.descending))

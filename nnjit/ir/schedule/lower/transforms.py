@@ -28,7 +28,7 @@ _POINTS = {
 
 @dataclass(frozen=True)
 class Matrices:
-    """output × `divisor` = `back` (`weights` g ⊙ `patch` d), along each axis."""
+    """output × `divisor` = `back` (`weights` g ⊙ `patch` d), along each axis: Aᵀ, G and Bᵀ."""
 
     patch: Array
     weights: Array

@@ -1,6 +1,16 @@
-"""Winograd's 3 × 3 convolution: transform the patches, multiply, and transform back.
+"""Winograd's 3 × 3 convolution, F(m × m, 3 × 3): m² outputs from (m + 2)² products, not 9m².
 
-F(m, 3) makes m × m outputs from a patch of (m + 2)² inputs with one product for each input.
+For a patch d of (m + 2)² input pixels and a filter g, with the matrices of `transforms`:
+
+    output[m × m, filter] = Aᵀ [ Σ over channels of (G g Gᵀ) ⊙ (Bᵀ d B) ] A
+
+That is three steps. G g Gᵀ is made ahead of time, in (m + 2)² / 9 of the weights' room.
+
+    patches[patch, place, channel] = Bᵀ d B
+    sums[patch, place, filter] = Σ patches[patch, place, channel] × weights[place, channel, filter]
+    output = epilogue(Aᵀ sums A)
+
+The second is one `Product` for each of the (m + 2)² places, whose rows are the patches.
 """
 
 from __future__ import annotations
@@ -9,6 +19,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.nodes import Constant, Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Cast, Conv
@@ -19,7 +30,7 @@ from nnjit.ir.kernel.steps import Product, Repeat
 from nnjit.ir.schedule.blocks import Stage, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.images import Image
-from nnjit.ir.schedule.lower.lowering import Task
+from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.transforms import (
     SIZES,
     both_axes,
@@ -27,17 +38,11 @@ from nnjit.ir.schedule.lower.transforms import (
     matrices,
     transform_weights,
 )
-from nnjit.ir.schedule.tile.instructions import choose_multiplier
+from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile, tile_cost
 from nnjit.ir.schedule.views import View, temporary
 from nnjit.targets import CACHE_LINE
-
-# In the time of a vector multiply-add: to transform one vector of a patch, in or out, and to
-# fetch one byte of weights from beyond the caches.
-_TRANSFORM_COST = 9
-_FETCH_COST = 0.35
-_LEAST_CHANNELS = 16
 
 
 def _sizes(node: Node, goals: Goals) -> Sequence[int]:
@@ -53,7 +58,7 @@ def _sizes(node: Node, goals: Goals) -> Sequence[int]:
 
 
 def choose(node: Node, goals: Goals) -> int | None:
-    """The size of output tile that is cheapest, or None if the direct convolution is."""
+    """The m that is cheapest, or None if the direct convolution is."""
     op, (x, weights) = node.op, node.operands
     assert isinstance(op, Conv)
     fits = [(w.size, w.stride, w.dilation) for w in op.windows] == [(3, 1, 1)] * 2
@@ -61,67 +66,69 @@ def choose(node: Node, goals: Goals) -> int | None:
         return None
     batch, height, width, filters = node.type.shape
     channels, element = weights.type.shape[-2], x.type.dtype.itemsize
-    if min(channels, filters) < _LEAST_CHANNELS or not _sizes(node, goals):
+    if min(channels, filters) < tuning.WINOGRAD_CHANNELS or not _sizes(node, goals):
         return None
-    multiplier = choose_multiplier(goals.target, x.type.dtype, weights.type.dtype, channels)
+    instruction = choose_instruction(goals.target, x.type.dtype, weights.type.dtype, channels)
 
     def products(count: int, rows: int, depth: int) -> float:
         sizes = Sizes(rows, filters, depth, element)
-        work = tile_cost(sizes, choose_tile(sizes, multiplier, goals), goals)
-        fetch = _FETCH_COST * depth * filters * element
-        return count * (max(work, fetch) + min(work, fetch) / 4)
+        work = tile_cost(sizes, choose_tile(sizes, instruction, goals), goals)
+        fetch = tuning.FETCH_COST * depth * filters * element
+        return count * (max(work, fetch) + min(work, fetch) * tuning.UNHIDDEN)
 
     costs: dict[int | None, float] = {None: products(1, batch * height * width, 9 * channels)}
     for size in _sizes(node, goals):
-        tiles, count = batch * math.ceil(height / size) * math.ceil(width / size), (size + 2) ** 2
-        transforms = _TRANSFORM_COST * tiles * count * (channels + filters) / multiplier.lanes
-        costs[size] = products(count, tiles, channels) + transforms * size / 4
+        rows, count = batch * math.ceil(height / size) * math.ceil(width / size), (size + 2) ** 2
+        transforms = tuning.TRANSFORM_COST * rows * count * (channels + filters) / instruction.lanes
+        costs[size] = products(count, rows, channels) + transforms * size / 4
     return min(costs, key=costs.__getitem__)
 
 
-def conv(task: Task, op: Conv, size: int) -> None:
-    batch, height, width, filters = task.anchor.type.shape
-    x = task.anchor.operands[0]
+def conv(lowering: Lowering, op: Conv, size: int) -> None:
+    batch, height, width, filters = lowering.anchor.type.shape
+    x = lowering.anchor.operands[0]
     channels, count = x.type.shape[-1], (size + 2) ** 2
     grid = batch, math.ceil(height / size), math.ceil(width / size)
-    tiles = Axis(math.prod(grid))
-    image, *corner = unflatten(tiles.index, grid)
+    rows = Axis(math.prod(grid))
+    image, *corner = unflatten(rows.index, grid)
     corner = [place * size for place in corner]
-    patches = _for_each_tile(task, tiles, count * channels, x.type.dtype)
-    sums = _for_each_tile(task, tiles, count * filters, task.anchor.type.dtype)
-    first = _transform_patches(task, op, size, tiles, image, corner, patches)
-    product = _multiply(task, size, tiles, patches, sums)
-    last = _transform_back(task, size, tiles, image, corner, sums)
-    operations = 2 * 9 * task.anchor.type.size * channels
+    patches = _for_each_patch(lowering, rows, count * channels, x.type.dtype)
+    sums = _for_each_patch(lowering, rows, count * filters, lowering.anchor.type.dtype)
+    first = _transform_patches(lowering, op, size, rows, image, corner, patches)
+    product = _multiply(lowering, size, rows, patches, sums)
+    last = _transform_back(lowering, size, rows, image, corner, sums)
+    operations = 2 * 9 * lowering.anchor.type.size * channels
 
-    cache = task.goals.target.level_2_bytes
-    tile_bytes = (patches.buffer.type.bytes + sums.buffer.type.bytes) // tiles.size
+    target = lowering.goals.target
+    row_bytes = (patches.buffer.type.bytes + sums.buffer.type.bytes) // rows.size
     # Each block reads all the weights again, which only many rows repay if they are far away.
-    least = 12 if product.right[0].access.buffer.type.bytes < 0.6 * cache else 48
-    block = even_block(tiles.size, product.tile.height, max(least, cache // 3 // tile_bytes))
-    if tiles.size < 2 * block:
-        task.call("winograd in", first)
-        task.call("winograd", product, operations=operations)
-        task.call("winograd out", last)
+    is_near = product.right_bytes <= tuning.level_2(tuning.RESIDENT, target)
+    least = tuning.LEAST_PATCHES if is_near else tuning.LEAST_PATCHES_OF_FAR_WEIGHTS
+    for_cache = tuning.level_2(tuning.PATCHES, target) // row_bytes
+    block = even_block(rows.size, product.tile.height, max(least, for_cache))
+    if rows.size < 2 * block:
+        lowering.call("winograd in", first)
+        lowering.call("winograd", product, operations=operations)
+        lowering.call("winograd out", last)
     else:
-        stages = [Stage(step, tiles) for step in (first, product, last)]
+        stages = [Stage(step, rows) for step in (first, product, last)]
         steps = interleave(stages, Axis(1), block, [patches.buffer, sums.buffer])
         assert steps
-        task.call("winograd", *steps, operations=operations)
+        lowering.call("winograd", *steps, operations=operations)
 
 
-def _for_each_tile(task: Task, tiles: Axis, size: int, dtype: DType) -> View:
-    # The extra line keeps the tiles out of one another's cache sets.
+def _for_each_patch(lowering: Lowering, rows: Axis, size: int, dtype: DType) -> View:
+    # The extra line keeps the patches out of one another's cache sets.
     pitch = size + CACHE_LINE // dtype.itemsize
-    whole = temporary(task.anchor.origin.name, TensorType(dtype, (tiles.size, pitch)))
-    return whole.through(lambda position: tiles.index * pitch + position)
+    whole = temporary(lowering.anchor.origin.name, TensorType(dtype, (rows.size, pitch)))
+    return whole.through(lambda position: rows.index * pitch + position)
 
 
 def _transform_patches(
-    task: Task, op: Conv, size: int, tiles: Axis, batch: Index, corner: list[Index], to: View
+    lowering: Lowering, op: Conv, size: int, rows: Axis, batch: Index, corner: list[Index], to: View
 ) -> Repeat:
-    x = task.anchor.operands[0]
-    image, channel = Image.of(task, x), Axis(x.type.shape[-1])
+    x = lowering.anchor.operands[0]
+    image, channel = Image.of(lowering, x), Axis(x.type.shape[-1])
     top, left = (place - window.before for place, window in zip(corner, op.windows, strict=True))
 
     def load(row: Index, column: Index) -> Load:
@@ -130,44 +137,44 @@ def _transform_patches(
     def store(row: Index, column: Index, value: Expression) -> Store:
         return Store(to.at((row * (size + 2) + column) * channel.size + channel.index), value)
 
-    return Repeat((tiles,), both_axes(matrices(size, x.type.dtype).patch, channel, load, store))
+    return Repeat((rows,), both_axes(matrices(size, x.type.dtype).patch, channel, load, store))
 
 
-def _multiply(task: Task, size: int, tiles: Axis, patches: View, sums: View) -> Product:
-    weights = task.tensors.weights(task.anchor.operands[1])
+def _multiply(lowering: Lowering, size: int, rows: Axis, patches: View, sums: View) -> Product:
+    weights = lowering.tensors.weights(lowering.anchor.operands[1])
     assert weights
     name, tensor = weights
     place, depth, columns = map(Axis, ((size + 2) ** 2, *tensor.type.shape[-2:]))
     dtype = patches.buffer.type.dtype
-    multiplier = choose_multiplier(task.goals.target, dtype, tensor.type.dtype, depth.size)
-    sizes = Sizes(tiles.size, columns.size, depth.size, dtype.itemsize)
-    tile = choose_tile(sizes, multiplier, task.goals)
-    panels = Panels.of(place.size, depth.size, columns.size, tile, task.goals, depth.size)
+    instruction = choose_instruction(lowering.goals.target, dtype, tensor.type.dtype, depth.size)
+    sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize)
+    tile = choose_tile(sizes, instruction, lowering.goals)
+    panels = Panels.of(place.size, depth.size, columns.size, tile, lowering.goals, depth.size)
 
     def read() -> Array:
         return transform_weights(size, replace(panels, matrices=9).pack(tensor.read()), dtype)
 
     packed = Lazy(panels.type(dtype), read, tensor.learned)
-    buffer = task.tensors.constants.add(f"{name}.winograd.{panels.layout}", packed)
-    right = panels.loads(buffer, place.index, depth.index, columns.index)
+    buffer = lowering.tensors.constants.add(f"{name}.winograd.{panels.layout}", packed)
+    right, edge = panels.loads(buffer, place.index, depth.index, columns.index)
     left, total = (
         Load(patches.at(place.index * depth.size + depth.index)),
-        Total("add", task.anchor.type.dtype),
+        Total("add", lowering.anchor.type.dtype),
     )
     store = Store(sums.at(place.index * columns.size + columns.index), total)
-    return Product((place,), tiles, columns, (depth,), left, right, total, store, panels.tile)
+    return Product((place,), rows, columns, (depth,), left, right, total, store, panels.tile, edge)
 
 
 def _transform_back(
-    task: Task, size: int, tiles: Axis, batch: Index, corner: list[Index], sums: View
+    lowering: Lowering, size: int, rows: Axis, batch: Index, corner: list[Index], sums: View
 ) -> Repeat:
-    shape = task.anchor.type.shape
+    shape = lowering.anchor.type.shape
     axes = tuple(map(Axis, shape))
     position, channel = flatten([axis.index for axis in axes], shape), axes[-1]
     # The epilogue is written once, for a pixel inside the image, and then moved to each output.
-    total = Total("add", task.anchor.type.dtype)
-    epilogue = task.store(position, total)
-    algebra = matrices(size, task.anchor.operands[0].type.dtype)
+    total = Total("add", lowering.anchor.type.dtype)
+    epilogue = lowering.store(position, total)
+    algebra = matrices(size, lowering.anchor.operands[0].type.dtype)
 
     def load(row: Index, column: Index) -> Load:
         return Load(sums.at((row * (size + 2) + column) * channel.size + channel.index))
@@ -175,7 +182,7 @@ def _transform_back(
     def store(row: Index, column: Index, value: Expression) -> Store:
         space = corner[0] + row, corner[1] + column
         binding = dict(zip(axes, (batch, *space), strict=False))
-        # The last tiles may hang over the image's edge.
+        # The last patches may hang over the image's edge.
         inside = tuple(map(Guard, space, shape[1:3]))
 
         def moved(access: Access) -> Access:
@@ -186,4 +193,4 @@ def _transform_back(
         move.copies[total] = divided(value, algebra.divisor)
         return move.store(epilogue)
 
-    return Repeat((tiles,), both_axes(algebra.back, channel, load, store))
+    return Repeat((rows,), both_axes(algebra.back, channel, load, store))

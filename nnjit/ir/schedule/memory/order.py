@@ -17,8 +17,8 @@ _MOST_PREFIXES, _MOST_CHOICES = 48, 8
 
 
 @dataclass(frozen=True)
-class _Job:
-    """A statement. Sets of statements are the bits of an integer."""
+class _Needs:
+    """What a statement waits for and uses. Sets of statements are the bits of an integer."""
 
     after: int
     followers: tuple[int, ...]
@@ -39,11 +39,11 @@ class _Prefix:
 
 def order_for_memory(statements: Sequence[Statement], align: int) -> tuple[Statement, ...]:
     """Keeps the given order, unless another needs a smaller workspace."""
-    jobs = _jobs(statements)
-    prefixes = [_Prefix(0, 0, 0, tuple(at for at, job in enumerate(jobs) if not job.after))]
-    for _ in jobs:
+    needs = _needs(statements)
+    prefixes = [_Prefix(0, 0, 0, tuple(at for at, own in enumerate(needs) if not own.after))]
+    for _ in needs:
         best: dict[int, _Prefix] = {}
-        for longer in (x for prefix in prefixes for x in _extended(prefix, jobs)):
+        for longer in (x for prefix in prefixes for x in _extended(prefix, needs)):
             if longer.peak < best.setdefault(longer.done, longer).peak:
                 best[longer.done] = longer
         prefixes = heapq.nsmallest(_MOST_PREFIXES, best.values(), lambda x: (x.peak, x.live))
@@ -55,7 +55,7 @@ def order_for_memory(statements: Sequence[Statement], align: int) -> tuple[State
     return min(orders, key=lambda order: plan_memory(order, align, 1).bytes)
 
 
-def _jobs(statements: Sequence[Statement]) -> list[_Job]:
+def _needs(statements: Sequence[Statement]) -> list[_Needs]:
     """A write stays after all earlier uses of its buffer, and a read after the last write."""
     users: defaultdict[Buffer, int] = defaultdict(int)
     writers: dict[Buffer, int] = {}
@@ -78,7 +78,7 @@ def _jobs(statements: Sequence[Statement]) -> list[_Job]:
         for other in others:
             followers[other].append(at)
     return [
-        _Job(
+        _Needs(
             sum(1 << other for other in earlier[at]),
             tuple(followers[at]),
             {buffer: users[buffer] for buffer in used[at] if is_temporary(buffer)},
@@ -94,15 +94,17 @@ def _in_place(statement: Statement) -> Iterator[tuple[Buffer, Buffer]]:
         yield from (pair for pair in pairs if may_overwrite(statement, *pair))
 
 
-def _extended(prefix: _Prefix, jobs: Sequence[_Job]) -> Iterator[_Prefix]:
+def _extended(prefix: _Prefix, needs: Sequence[_Needs]) -> Iterator[_Prefix]:
     for place, at in enumerate(prefix.ready[:_MOST_CHOICES]):
-        job, done = jobs[at], prefix.done | 1 << at
-        born = [x for x, users in job.temporaries.items() if not users & prefix.done]
-        dying = [x for x, users in job.temporaries.items() if users & done == users]
-        shared = (old.type.bytes for old, new in job.in_place if old in dying and new in born)
+        own, done = needs[at], prefix.done | 1 << at
+        born = [x for x, users in own.temporaries.items() if not users & prefix.done]
+        dying = [x for x, users in own.temporaries.items() if users & done == users]
+        shared = (old.type.bytes for old, new in own.in_place if old in dying and new in born)
         live = prefix.live + sum(buffer.type.bytes for buffer in born)
         # Those that have just become ready come first, so that a branch can be followed to its end.
-        freed = (other for other in job.followers if jobs[other].after & done == jobs[other].after)
+        freed = (
+            other for other in own.followers if needs[other].after & done == needs[other].after
+        )
         yield _Prefix(
             max(prefix.peak, live - max(shared, default=0)),
             live - sum(buffer.type.bytes for buffer in dying),

@@ -1,4 +1,11 @@
-"""Gives every temporary an offset in one workspace, by when it is live."""
+"""Gives every temporary an offset in one workspace, by when it is live.
+
+A temporary lives from the first call that uses it to the last. Picture it as a rectangle, that many
+calls long and its bytes high: the plan stacks the rectangles so that none overlap, and the
+workspace is as high as the stack. No stack is lower than the peak, the most bytes that are live
+during one call. To find the lowest is NP-hard, so several greedy orders are tried until one
+reaches the peak.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,7 @@ from nnjit.ir.kernel.steps import Leaf, Nest, Product, Ranking, leaves, reads, w
 
 
 @dataclass(eq=False)
-class _Block:
+class _Region:
     """Bytes that one buffer holds, or several in turn, each computed in place of the last."""
 
     bytes: int
@@ -22,12 +29,12 @@ class _Block:
     buffers: list[Buffer] = field(default_factory=list)
 
 
-_ORDERS: tuple[Callable[[_Block], tuple[int, ...]], ...] = (
-    lambda block: (-block.bytes, block.first),
-    lambda block: (block.first, -block.bytes),
-    lambda block: (-block.last, -block.bytes),
-    lambda block: (-block.bytes * (block.last - block.first + 1), block.first),
-    lambda block: (block.first - block.last, -block.bytes),
+_ORDERS: tuple[Callable[[_Region], tuple[int, ...]], ...] = (
+    lambda region: (-region.bytes, region.first),
+    lambda region: (region.first, -region.bytes),
+    lambda region: (-region.last, -region.bytes),
+    lambda region: (-region.bytes * (region.last - region.first + 1), region.first),
+    lambda region: (region.first - region.last, -region.bytes),
 )
 _MOST_RETRIES = 16
 
@@ -35,26 +42,26 @@ _MOST_RETRIES = 16
 def plan_memory(statements: Sequence[Statement], align: int, threads: int) -> Plan:
     calls = list(calls_in(statements))
     lives = _lifetimes(statements)
-    blocks: dict[Buffer, _Block] = {}
+    regions: dict[Buffer, _Region] = {}
     for buffer, (first, last) in lives.items():
-        dying = (x for x in calls[first].read if x in blocks and blocks[x].last == first)
+        dying = (x for x in calls[first].read if x in regions and regions[x].last == first)
         source = next((x for x in dying if may_overwrite(calls[first], x, buffer)), None)
-        if source and blocks[source].buffers[-1] is source:
-            blocks[buffer] = blocks[source]
-            blocks[buffer].last = last
+        if source and regions[source].buffers[-1] is source:
+            regions[buffer] = regions[source]
+            regions[buffer].last = last
         else:
             copies = threads if buffer.space is Space.SCRATCH and calls[first].shared else 1
-            blocks[buffer] = _Block(rounded_up(buffer.type.bytes, align) * copies, first, last)
-        blocks[buffer].buffers.append(buffer)
+            regions[buffer] = _Region(rounded_up(buffer.type.bytes, align) * copies, first, last)
+        regions[buffer].buffers.append(buffer)
 
-    distinct = list(dict.fromkeys(blocks.values()))
+    distinct = list(dict.fromkeys(regions.values()))
     changes = [0] * (len(calls) + 1)
-    for block in distinct:
-        changes[block.first] += block.bytes
-        changes[block.last + 1] -= block.bytes
+    for region in distinct:
+        changes[region.first] += region.bytes
+        changes[region.last + 1] -= region.bytes
     live = list(itertools.accumulate(changes))
     offsets = _best_offsets(distinct, max(live))
-    slots = {x: Slot(offsets[block], block.bytes, *lives[x]) for x, block in blocks.items()}
+    slots = {x: Slot(offsets[region], region.bytes, *lives[x]) for x, region in regions.items()}
     return Plan(slots, _extent(offsets), max(live), live.index(max(live)))
 
 
@@ -108,28 +115,28 @@ def _reads_in_place(step: Leaf, old: Buffer, new: Buffer) -> bool:
         case Ranking():
             return False
         case Product():
-            return all(load.access.buffer is not old for load in (step.left, *step.right))
+            return not any(x and x.access.buffer is old for x in (step.left, step.right))
         case Nest():
             first = next((at for at, x in enumerate(step.sweeps) if x.stores), len(step.sweeps))
             later = (store.value for sweep in step.sweeps[first + 1 :] for store in sweep.stores)
             return not any(isinstance(x, Load) and x.access.buffer is old for x in walk(later))
 
 
-def _extent(offsets: dict[_Block, int]) -> int:
-    return max((offset + block.bytes for block, offset in offsets.items()), default=0)
+def _extent(offsets: dict[_Region, int]) -> int:
+    return max((offset + region.bytes for region, offset in offsets.items()), default=0)
 
 
-def _best_offsets(blocks: list[_Block], peak: int) -> dict[_Block, int]:
-    neighbours: dict[_Block, list[_Block]] = {block: [] for block in blocks}
-    live: list[_Block] = []
-    for block in blocks:
-        live = [other for other in live if other.last >= block.first]
+def _best_offsets(regions: list[_Region], peak: int) -> dict[_Region, int]:
+    neighbours: dict[_Region, list[_Region]] = {region: [] for region in regions}
+    live: list[_Region] = []
+    for region in regions:
+        live = [other for other in live if other.last >= region.first]
         for other in live:
-            neighbours[other].append(block)
-            neighbours[block].append(other)
-        live.append(block)
+            neighbours[other].append(region)
+            neighbours[region].append(other)
+        live.append(region)
     attempts = []
-    for offsets in _attempts(blocks, neighbours, peak):
+    for offsets in _attempts(regions, neighbours, peak):
         attempts.append(offsets)
         if _extent(offsets) == peak:
             break
@@ -137,33 +144,33 @@ def _best_offsets(blocks: list[_Block], peak: int) -> dict[_Block, int]:
 
 
 def _attempts(
-    blocks: list[_Block], neighbours: dict[_Block, list[_Block]], peak: int
-) -> Iterator[dict[_Block, int]]:
-    """In each order, and then again with the blocks that ended above the peak placed first."""
-    trials = [(sorted(blocks, key=order), top) for order in _ORDERS for top in (0, peak)]
-    # Each retry places every block again, so a huge model gets fewer.
+    regions: list[_Region], neighbours: dict[_Region, list[_Region]], peak: int
+) -> Iterator[dict[_Region, int]]:
+    """In each order, and then again with the regions that ended above the peak placed first."""
+    trials = [(sorted(regions, key=order), top) for order in _ORDERS for top in (0, peak)]
+    # Each retry places every region again, so a huge model gets fewer.
     pairs = sum(map(len, neighbours.values()))
     for _ in range(1 + min(_MOST_RETRIES, 200_000 // (pairs + 1))):
         for order, ceiling in trials:
             yield (offsets := _place(order, neighbours, ceiling))
-            order[:] = sorted(order, key=lambda block: offsets[block] + block.bytes <= peak)
+            order[:] = sorted(order, key=lambda region: offsets[region] + region.bytes <= peak)
 
 
 def _place(
-    blocks: list[_Block], neighbours: dict[_Block, list[_Block]], ceiling: int
-) -> dict[_Block, int]:
-    """Each block in the lowest gap. With a ceiling, against that rather than in the middle."""
-    offsets: dict[_Block, int] = {}
-    for block in blocks:
+    regions: list[_Region], neighbours: dict[_Region, list[_Region]], ceiling: int
+) -> dict[_Region, int]:
+    """Each region in the lowest gap. With a ceiling, against that rather than in the middle."""
+    offsets: dict[_Region, int] = {}
+    for region in regions:
         taken = sorted(
-            (offsets[x], offsets[x] + x.bytes) for x in neighbours[block] if x in offsets
+            (offsets[x], offsets[x] + x.bytes) for x in neighbours[region] if x in offsets
         )
         offset = 0
         for start, stop in taken:
-            if start - offset >= block.bytes:
+            if start - offset >= region.bytes:
                 break
             offset = max(offset, stop)
-        top = ceiling - block.bytes
+        top = ceiling - region.bytes
         is_top_free = all(stop <= top or start >= ceiling for start, stop in taken)
-        offsets[block] = top if 0 < offset < top and is_top_free else offset
+        offsets[region] = top if 0 < offset < top and is_top_free else offset
     return offsets

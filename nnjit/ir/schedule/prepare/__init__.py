@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import concat, pad
 from nnjit.ir.graph.nodes import Graph
@@ -19,8 +20,6 @@ from nnjit.ir.passes.narrow import expand_narrow_casts
 from nnjit.ir.schedule.prepare.operands import suit_operands
 from nnjit.targets import Target
 
-THIN_CHANNELS = 8
-
 
 def prepare(graph: Graph, payload: Payload, target: Target, *, pads_images: bool) -> Graph:
     if pads_images:
@@ -31,7 +30,10 @@ def prepare(graph: Graph, payload: Payload, target: Target, *, pads_images: bool
 
 def _pad_thin_image(value: Value) -> Value | None:
     """With few channels, a padded copy costs less than testing each tap for the border."""
-    if not isinstance(conv := value.op, Conv) or value.operands[0].shape[-1] >= THIN_CHANNELS:
+    if (
+        not isinstance(conv := value.op, Conv)
+        or value.operands[0].shape[-1] >= tuning.THIN_CHANNELS
+    ):
         return None
     widths = [(window.before, window.after) for window in conv.windows]
     if not any(map(any, widths)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.nodes import Graph, Input, Node
 from nnjit.ir.graph.primitives import (
     Broadcast,
@@ -27,10 +28,6 @@ from nnjit.ir.graph.primitives import (
 from nnjit.ir.graph.types import with_size
 from nnjit.targets import Target
 
-# Each part reads all the weights again. With fewer rows than this, a product waits for them.
-_LEAST_ROWS = 128
-_MOST_WAITING = 1.07
-
 
 def count_parts(graph: Graph, target: Target) -> int:
     """As many as keep the products busy and still fill the cache."""
@@ -41,16 +38,16 @@ def count_parts(graph: Graph, target: Target) -> int:
         return 1
 
     def cost(parts: int) -> int:
+        least = tuning.LEAST_ROWS_OF_PART * parts
         return sum(
-            x.operands[1].type.size * max(math.prod(x.type.shape[:-1]), _LEAST_ROWS * parts)
-            for x in products
+            x.operands[1].type.size * max(math.prod(x.type.shape[:-1]), least) for x in products
         )
 
     samples = math.gcd(*(node.type.shape[0] for node in varying))
     passed = (x.type.bytes for x in varying if x.operands and x not in graph.outputs)
     most = min(samples, max(passed, default=0) // target.level_2_bytes)
     choices = (parts for parts in range(most, 1, -1) if samples % parts == 0)
-    return next((parts for parts in choices if cost(parts) <= _MOST_WAITING * cost(1)), 1)
+    return next((parts for parts in choices if cost(parts) <= tuning.MOST_WAITING * cost(1)), 1)
 
 
 def _keeps_apart(node: Node) -> bool:

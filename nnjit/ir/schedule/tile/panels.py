@@ -17,25 +17,34 @@ from nnjit.ir.schedule.views import View
 
 @dataclass(frozen=True)
 class Panels:
-    """A stack of [depth, columns] matrices. The last panel of each may be narrower.
+    """A stack of [depth, columns] matrices, packed for a tile that is W columns wide:
 
-    The depth is cut into runs. In each, the multiplier's groups come first, with the elements of a
-    column together, and then single elements.
+        packed[matrix][n // W][k][n % W] = right[matrix][k][n]
+
+    So a tile reads its panel from start to end. The last panel may be narrower than W, and is
+    filled up with zeros to whole vectors where memory allows.
+
+    An instruction that sums T terms at once wants a column's terms side by side:
+
+        packed[matrix][n // W][k // T][n % W][k % T] = right[matrix][k][n]
+
+    That holds within each stretch of `adjacent` depths that lie side by side on the left too, such
+    as one pixel's channels. What T leaves over at the end of a stretch is packed as at first.
     """
 
     matrices: int
     depth: int
     columns: int
     tile: Tile
-    run: int
+    adjacent: int
 
     @staticmethod
     def of(
-        matrices: int, depth: int, columns: int, tile: Tile, goals: Goals, run: int = 1
+        matrices: int, depth: int, columns: int, tile: Tile, goals: Goals, adjacent: int = 1
     ) -> Panels:
         panel = 0 if goals.saves_memory else depth * tile.width
         padded = not goals.saves_memory and columns % tile.lanes > 0
-        return Panels(matrices, depth, columns, replace(tile, panel=panel, padded=padded), run)
+        return Panels(matrices, depth, columns, replace(tile, panel=panel, padded=padded), adjacent)
 
     @property
     def whole_columns(self) -> int:
@@ -65,8 +74,8 @@ class Panels:
     @property
     def layout(self) -> str:
         """Tells these panels from others of the same weights."""
-        group = self.tile.multiplier.group
-        groups = f"x{group}of{self.run}" if group > 1 else ""
+        terms = self.tile.instruction.terms
+        groups = f"x{terms}of{self.adjacent}" if terms > 1 else ""
         return f"{self.matrices}x{self.depth}x{self.stored_columns}by{self.tile.width}{groups}"
 
     def pack(self, weights: Array) -> Array:
@@ -77,10 +86,10 @@ class Panels:
             source = stack[..., start:stop]
             panel = packed[:, start * self.depth : stop * self.depth]
             panel.reshape(self.matrices, self.depth, -1)[..., : source.shape[-1]] = source
-            if (group := self.tile.multiplier.group) > 1:
-                runs = panel.reshape(self.matrices, -1, self.run, stop - start)
-                grouped = runs[:, :, : self.run - self.run % group]
-                turned = grouped.reshape(-1, group, stop - start).swapaxes(1, 2)
+            if (terms := self.tile.instruction.terms) > 1:
+                stretches = panel.reshape(self.matrices, -1, self.adjacent, stop - start)
+                grouped = stretches[:, :, : self.adjacent - self.adjacent % terms]
+                turned = grouped.reshape(-1, terms, stop - start).swapaxes(1, 2)
                 grouped[...] = turned.reshape(grouped.shape)
         return packed
 

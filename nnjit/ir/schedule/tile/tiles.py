@@ -7,17 +7,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from nnjit.ir.kernel.steps import Multiplier, Tile
+from nnjit.ir import tuning
+from nnjit.ir.kernel.steps import Instruction, Tile
 from nnjit.ir.schedule.goals import Goals
-
-# Independent sums that keep the multipliers busy: their latency times their number.
-_IN_FLIGHT = 8
-_MOST_VECTORS = 8
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """`members` rows are pooled into each one of `rows`."""
+    """Of a product. `members` rows are pooled into each one of `rows`."""
 
     rows: int
     columns: int
@@ -32,57 +29,55 @@ def _parts(size: int, block: int) -> Iterator[tuple[int, int]]:
     yield from ((count, part) for count, part in ((whole, block), (1, rest)) if count and part)
 
 
-def _step_cost(height: int, vectors: int, multiplier: Multiplier, goals: Goals) -> float:
-    """One step along the depth, in the time of a multiply-add."""
-    products = height * vectors * multiplier.product_cost
-    loads = (height + vectors) * multiplier.load_cost
-    if goals.target.is_microcontroller:
-        # Each row has an address of its own, which must move on now and then.
-        return products + loads + 1 + height / 16
-    # A panel streams from the second-level cache, which is slower than the first.
-    return max(products, _IN_FLIGHT, 4 * vectors, 1.1 * loads) + 0.25 * loads + 1
-
-
 def tile_cost(sizes: Sizes, tile: Tile, goals: Goals) -> float:
+    """Of the whole product: each tile, the ragged edges' too, passes along the depth."""
+    instruction, target = tile.instruction, goals.target
+
+    def one_pass(height: int, vectors: int) -> float:
+        products = height * vectors * instruction.product_cost
+        loads = (height + vectors) * instruction.load_cost
+        return tuning.pass_cost(products, loads, height, vectors, target)
+
     cost = sum(
-        row_tiles
-        * panels
-        * _step_cost(rows * sizes.members, math.ceil(width / tile.lanes), tile.multiplier, goals)
-        for row_tiles, rows in _parts(sizes.rows, tile.height)
-        for panels, width in _parts(sizes.columns, tile.width)
+        down * across * one_pass(rows * sizes.members, math.ceil(width / tile.lanes))
+        for down, rows in _parts(sizes.rows, tile.height)
+        for across, width in _parts(sizes.columns, tile.width)
     )
     panel_bytes = sizes.depth * tile.width * sizes.weight_bytes
-    spills = sizes.rows > tile.height and panel_bytes > 0.6 * goals.target.level_2_bytes
-    penalty = 1.1 if spills and not goals.target.is_microcontroller else 1
-    # A ragged edge takes its own code, which costs time to compile and to fetch.
-    penalty += 0.015 * ((sizes.rows % tile.height > 0) + (sizes.columns % tile.width > 0))
-    return cost * sizes.depth / tile.multiplier.group * penalty
+    spills = sizes.rows > tile.height and panel_bytes > tuning.level_2(tuning.RESIDENT, target)
+    factor = tuning.SPILLED_PANEL_FACTOR if spills and not target.is_microcontroller else 1
+    edges = sum(rest > 0 for rest in (sizes.rows % tile.height, sizes.columns % tile.width))
+    return cost * sizes.depth / instruction.terms * (factor + tuning.RAGGED_EDGE_FACTOR * edges)
 
 
 @functools.lru_cache(maxsize=1024)
-def choose_tile(sizes: Sizes, multiplier: Multiplier, goals: Goals) -> Tile:
+def choose_tile(sizes: Sizes, instruction: Instruction, goals: Goals) -> Tile:
     def fits(rows: int, vectors: int) -> bool:
         """The operands of the shorter side are held while those of the longer one pass."""
-        operands = multiplier.operand_registers * (min(rows, vectors) + 1)
-        return rows * vectors + operands <= multiplier.registers
+        operands = instruction.operand_registers * (min(rows, vectors) + 1)
+        return rows * vectors + operands <= instruction.registers
 
+    widest = min(tuning.MOST_VECTORS, math.ceil(sizes.columns / instruction.lanes))
     tiles = [
-        Tile(height, vectors, multiplier)
-        for vectors in range(1, min(_MOST_VECTORS, math.ceil(sizes.columns / multiplier.lanes)) + 1)
-        for height in range(1, min(multiplier.most_rows // sizes.members, sizes.rows) + 1)
+        Tile(height, vectors, instruction)
+        for vectors in range(1, widest + 1)
+        for height in range(1, min(instruction.most_rows // sizes.members, sizes.rows) + 1)
         if fits(height * sizes.members, vectors)
     ]
     if goals.saves_memory:
         # Each ragged edge is another copy of the kernel.
         even = [x for x in tiles if sizes.rows % x.height == 0 == sizes.columns % x.width]
         best = min((tile_cost(sizes, tile, goals) for tile in tiles), default=0)
-        most = best * (2 if goals.optimize_size else 1.08)
+        most = best * (
+            tuning.EVEN_TILE_FACTOR_FOR_SIZE if goals.optimize_size else tuning.EVEN_TILE_FACTOR
+        )
         tiles = [tile for tile in even if tile_cost(sizes, tile, goals) <= most] or tiles
-    smallest = Tile(1, 1, multiplier)
+    smallest = Tile(1, 1, instruction)
     return min(tiles, key=lambda tile: tile_cost(sizes, tile, goals), default=smallest)
 
 
-def choose_sliding_tile(rows: int, taps: int, multiplier: Multiplier, goals: Goals) -> Tile:
+def choose_depthwise_tile(rows: int, taps: int, instruction: Instruction, goals: Goals) -> Tile:
     """Neighbouring rows share their loads. `taps` is the window's size along them."""
-    most = 1 if goals.optimize_size else max(1, min(_IN_FLIGHT, multiplier.registers - taps - 1))
-    return Tile(math.ceil(rows / math.ceil(rows / most)), 1, multiplier)
+    room = min(tuning.SUMS_IN_FLIGHT, instruction.registers - taps - 1)
+    most = 1 if goals.optimize_size else max(1, room)
+    return Tile(math.ceil(rows / math.ceil(rows / most)), 1, instruction)
