@@ -12,6 +12,7 @@ from nnjit.ir.graph.types import (
     ARITHMETIC,
     BOOL,
     F32,
+    F64,
     FLOATS,
     I32,
     INTEGERS,
@@ -108,6 +109,9 @@ FUNCTIONS: dict[str, Function] = {
     "atanh": Function(1, FLOATS, np.arctanh),
 }
 
+# Added in turn, so many float32 terms can be 3e-5 off. A longer sum takes more care.
+LONG_SUM = 1024
+
 # The functions that can reduce, scan or combine many values into one.
 COMBINERS: dict[str, np.ufunc] = {
     "add": np.add,
@@ -128,6 +132,19 @@ def identity(combiner: str, dtype: DType) -> float:
     else:
         lowest, highest = int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
     return {"add": 0, "multiply": 1, "maximum": lowest, "minimum": highest}[combiner]
+
+
+def running_type(dtype: DType, count: int) -> DType:
+    """What so many values are combined in. NumPy adds along most axes in turn, which drifts."""
+    return F64 if dtype == F32 and count > LONG_SUM else dtype
+
+
+def combined(combiner: str, x: Array, axes: tuple[int, ...]) -> Array:
+    """The axes stay, with size 1."""
+    dtype = running_type(x.dtype, math.prod(x.shape[axis] for axis in axes))
+    start = identity(combiner, x.dtype)
+    total = COMBINERS[combiner].reduce(x, axes, dtype, keepdims=True, initial=start)
+    return np.asarray(total, x.dtype)
 
 
 def cast(x: Array, dtype: DType) -> Array:

@@ -134,7 +134,8 @@ class _Printer:
     def _count_uses(self, step: Leaf) -> None:
         used = [x for part in expressions(step) if isinstance(part, Compute) for x in part.operands]
         if isinstance(step, Nest):
-            used += [x.term for x in step.sweeps if x.term] + [x.value for x in stores(step)]
+            used += [term for sweep in step.sweeps for _, term in sweep.terms]
+            used += [store.value for store in stores(step)]
         self.uses = Counter(used)
 
     def product(self, product: Product) -> Iterator[str]:
@@ -176,8 +177,8 @@ class _Printer:
         for sweep in nest.sweeps:
 
             def body(sweep: Sweep = sweep) -> Iterator[str]:
-                if sweep.total and sweep.term:
-                    yield from self.combine(sweep.total, self.value(sweep.term))
+                for total, term in sweep.terms:
+                    yield from self.combine(total, self.value(term))
                 for store in sweep.stores:
                     yield from self.store(store)
 

@@ -14,10 +14,9 @@ from nnjit.ir.kernel.index import Axis, Binding, Index
 
 @dataclass(frozen=True)
 class Sweep:
-    """One pass over a nest's inner axes: combines `term` into `total`, then stores."""
+    """One pass over a nest's inner axes: combines a term into each total, then stores."""
 
-    total: Total | None = None
-    term: Expression | None = None
+    terms: tuple[tuple[Total, Expression], ...] = ()
     stores: tuple[Store, ...] = ()
 
 
@@ -201,7 +200,7 @@ def expressions(step: Leaf) -> list[Expression]:
     roots: list[Expression]
     match step:
         case Nest():
-            roots = [sweep.term for sweep in step.sweeps if sweep.term]
+            roots = [term for sweep in step.sweeps for _, term in sweep.terms]
         case Product():
             pooled = step.pooling.term if step.pooling else None
             roots = [x for x in (step.left, step.right, step.edge, step.start, pooled) if x]
@@ -231,7 +230,10 @@ def _rebuilt(step: Step, copy: Rebuilder) -> Step:
     match step:
         case Nest():
             sweeps = (
-                Sweep(x.total, x.term and copy.expression(x.term), tuple(map(copy.store, x.stores)))
+                Sweep(
+                    tuple((total, copy.expression(term)) for total, term in x.terms),
+                    tuple(map(copy.store, x.stores)),
+                )
                 for x in step.sweeps
             )
             return replace(step, sweeps=tuple(sweeps), stores=tuple(map(copy.store, step.stores)))

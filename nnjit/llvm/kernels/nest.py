@@ -7,25 +7,25 @@ from collections.abc import Iterator, Sequence
 
 from nnjit.ir.kernel.expression import Total
 from nnjit.ir.kernel.index import Axis, Index
-from nnjit.ir.kernel.steps import Nest, Sweep, Vectors
-from nnjit.llvm.builder.function import Variable
+from nnjit.ir.kernel.steps import Nest, Sweep, Vectors, points
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.point import Point, store_all
+from nnjit.llvm.kernels.totals import Running, Totals
 from nnjit.llvm.maths import arithmetic
 
 
 def emit_nest(kernel: Kernel, nest: Nest) -> None:
-    for points in _points(kernel, nest.outer, nest.vectors):
-        totals: list[dict[Total, Register]] = [{} for _ in points]
+    for here in _points(kernel, nest.outer, nest.vectors):
+        known: list[dict[Total, Register]] = [{} for _ in here]
         for sweep in nest.sweeps:
             if nest.vectors and nest.vectors.axis in nest.inner:
-                _sweep_across_lanes(kernel, nest.inner, nest.vectors, sweep, totals[0])
+                _sweep_across_lanes(kernel, nest.inner, nest.vectors, sweep, known[0])
             else:
-                _sweep_in_lanes(kernel, nest.inner, sweep, points, totals)
-        points = [point.moved({}, known) for point, known in zip(points, totals, strict=True)]
+                _sweep_in_lanes(kernel, nest.inner, sweep, here, known)
+        here = [point.moved({}, own) for point, own in zip(here, known, strict=True)]
         for store in nest.stores:
-            store_all(points, store)
+            store_all(here, store)
 
 
 def vector_points(kernel: Kernel, axis: Axis, start: Index, size: int, lanes: int) -> list[Point]:
@@ -44,15 +44,8 @@ def _points(kernel: Kernel, axes: Sequence[Axis], vectors: Vectors | None) -> It
             yield [Point(kernel, {})]
 
 
-def _start(kernel: Kernel, total: Total, lanes: int) -> Variable:
-    return Variable(kernel.code.constant(arithmetic.identity(total), total.dtype, lanes))
-
-
-def _combine(sweep: Sweep, point: Point, partial: Variable) -> Register:
-    assert sweep.total and sweep.term
-    combine = arithmetic.FUNCTIONS[sweep.total.combiner]
-    partial.value = combine(partial.value, point.value(sweep.term))
-    return partial.value
+def _start(totals: Totals, total: Total, lanes: int) -> Running:
+    return totals.start(total, totals.code.constant(arithmetic.identity(total), total.dtype, lanes))
 
 
 def _sweep_in_lanes(
@@ -60,21 +53,22 @@ def _sweep_in_lanes(
     axes: Sequence[Axis],
     sweep: Sweep,
     outer: list[Point],
-    totals: list[dict[Total, Register]],
+    known: list[dict[Total, Register]],
 ) -> None:
     """Each lane has its own total."""
-    total = sweep.total
-    partials = [_start(kernel, total, point.lane.size) for point in outer] if total else []
+    totals = Totals(kernel.code, points(axes))
+    running = [{x: _start(totals, x, point.lane.size) for x, _ in sweep.terms} for point in outer]
     with kernel.loops(axes):
-        points = [point.moved({}, known) for point, known in zip(outer, totals, strict=True)]
-        if total:
-            for point, partial in zip(points, partials, strict=True):
-                point.known[total] = _combine(sweep, point, partial)
+        here = [point.moved({}, earlier) for point, earlier in zip(outer, known, strict=True)]
+        for point, own in zip(here, running, strict=True):
+            for total, term in sweep.terms:
+                own[total].take(point.value(term))
+                point.known[total] = own[total].value
         for store in sweep.stores:
-            store_all(points, store)
-    if total:
-        for known, partial in zip(totals, partials, strict=True):
-            known[total] = partial.value
+            store_all(here, store)
+        totals.took()
+    for earlier, own in zip(known, running, strict=True):
+        earlier.update({total: x.value for total, x in own.items()})
 
 
 def _sweep_across_lanes(
@@ -82,22 +76,28 @@ def _sweep_across_lanes(
     axes: Sequence[Axis],
     vectors: Vectors,
     sweep: Sweep,
-    totals: dict[Total, Register],
+    known: dict[Total, Register],
 ) -> None:
     """The lanes hold parts of one total, and so do the vectors, which hides the latency."""
-    total, (whole, rest) = sweep.total, divmod(vectors.axis.size, vectors.lanes)
+    whole, rest = divmod(vectors.axis.size, vectors.lanes)
     widths = [vectors.lanes] * min(whole, vectors.count) + ([rest] if rest else [])
-    partials = [_start(kernel, total, width) for width in widths] if total else []
-    for points in _points(kernel, axes, vectors):
-        points = [point.moved({}, totals) for point in points]
-        for at, point in enumerate(points if total else []):
-            _combine(sweep, point, partials[at if point.lane.size == vectors.lanes else -1])
+    turns = points(axes[:-1]) * (whole // vectors.count + 1)
+    totals = Totals(kernel.code, turns)
+    running = {x: [_start(totals, x, width) for width in widths] for x, _ in sweep.terms}
+    for here in _points(kernel, axes, vectors):
+        here = [point.moved({}, known) for point in here]
+        for at, point in enumerate(here):
+            for total, term in sweep.terms:
+                running[total][at if point.lane.size == vectors.lanes else -1].take(
+                    point.value(term)
+                )
         for store in sweep.stores:
-            store_all(points, store)
-    if total:
+            store_all(here, store)
+        totals.took()
+    for total, parts in running.items():
         combine = arithmetic.FUNCTIONS[total.combiner]
-        parts = [[x.value for x in partials if x.lanes == width] for width in dict.fromkeys(widths)]
+        alike = [[x.value for x in parts if x.lanes == width] for width in dict.fromkeys(widths)]
         halves = (
-            arithmetic.across_lanes(total.combiner, functools.reduce(combine, x)) for x in parts
+            arithmetic.across_lanes(total.combiner, functools.reduce(combine, x)) for x in alike
         )
-        totals[total] = functools.reduce(combine, halves)
+        known[total] = functools.reduce(combine, halves)

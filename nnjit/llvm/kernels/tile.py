@@ -30,13 +30,13 @@ from nnjit.ir.graph.types import I32
 from nnjit.ir.kernel.expression import Access, Load
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index, flatten
 from nnjit.ir.kernel.steps import Product, Tile, points
-from nnjit.llvm.builder.function import Variable
 from nnjit.llvm.builder.register import Register, concatenate
 from nnjit.llvm.isa.multiply_add import EMITTERS, Operand, Side
 from nnjit.llvm.kernels.epilogue import emit_epilogue
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import vector_points
 from nnjit.llvm.kernels.point import Point
+from nnjit.llvm.kernels.totals import Totals
 from nnjit.llvm.maths import arithmetic
 from nnjit.targets import CACHE_LINE, Target
 
@@ -119,7 +119,11 @@ class _Tile:
             for at in range(height)
             for member in range(product.members.size)
         ]
-        self.sums = [[Variable(self._start(x, place)) for x in self.vectors] for place in self.rows]
+        self.totals = Totals(kernel.code, points(product.depth), is_product=bool(product.right))
+        self.sums = [
+            [self.totals.start(product.total, self._start(x, place)) for x in self.vectors]
+            for place in self.rows
+        ]
 
     def _start(self, point: Point, place: Binding) -> Register:
         """What one vector of sums begins as. It has spare lanes if the right side has."""
@@ -182,6 +186,8 @@ class _Tile:
                 grouped = size - size % terms
                 for at in (*range(0, grouped, terms), *range(grouped, size)):
                     self._descend(left, {**binding, axis: start + at}, terms if at < grouped else 1)
+                if axis is product.depth[-1]:
+                    self.totals.took(size)
 
     def _multiply_add(self, left: Load, depth: Binding, terms: int) -> None:
         """Adds `terms` products at one depth to every sum.
@@ -217,7 +223,7 @@ class _Tile:
         places = itertools.product(range(len(self.rows)), range(len(self.vectors)))
         is_wide = len(self.rows) < len(self.vectors)
         for row, at in sorted(places, key=lambda place: place[1]) if is_wide else places:
-            total, x = self.sums[row][at], from_left(row, at if product.is_depthwise else 0)
+            total, x = self.sums[row][at].lowest, from_left(row, at if product.is_depthwise else 0)
             if emitter:
                 total.value = emitter.add_products(total.value, x, from_right(at))
             elif product.right:

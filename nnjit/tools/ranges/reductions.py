@@ -114,13 +114,22 @@ def normalise(op: Normalise, type: TensorType, x: Interval) -> Interval:
     def mean(y: Interval) -> Interval:
         return quotient(combine(Reduce("add", op.axes), type, y), number(count))
 
+    offset = x
     if op.centred:
-        x = elementwise.add(dtype, replace(x, terms=0), -mean(x))
-    squares = mean(elementwise.multiply(dtype, x, x))
+        # Kernels take the squares about a first estimate of the mean, and then correct that.
+        x, estimate = replace(x, terms=0), mean(x)
+        offset = elementwise.add(dtype, x, -estimate)
+        sizes = Interval.between(-(most := offset.magnitude + x.magnitude), most, offset.nan)
+        error = mean(sizes.rounded_outwards(dtype)).magnitude * drift(dtype, 2 * count + 8)
+        corrected = Interval.between(estimate.low - error, estimate.high + error, estimate.nan)
+        corrected = corrected.or_nan(not combine(Reduce("add", op.axes), type, offset).is_bounded)
+        x = elementwise.add(dtype, x, -corrected.rounded_outwards(dtype))
+    squares = mean(elementwise.multiply(dtype, offset, offset))
     variance = elementwise.add(dtype, squares, number(op.epsilon).rounded(dtype))
     result = quotient(x, elementwise.FUNCTIONS["sqrt"](dtype, variance))
     # No square is above the sum of all, unless they underflow with no epsilon to make up for it.
     if op.epsilon >= 4 * tiny(dtype):
-        most = math.sqrt(count) * (1 + drift(dtype, count + 16))
-        result = result.clipped(-most, most)
+        # The correction adds its own rounding, a share of the deviation.
+        largest = math.sqrt(count) * (1 + drift(dtype, 3 * count + 16))
+        result = result.clipped(-largest, largest)
     return replace(result, overflows=not variance.is_bounded)

@@ -156,14 +156,13 @@ class Pool:
 
     def evaluate(self, x: Array) -> Array:
         """One axis at a time, so that the cost does not grow with the padding."""
-        combine, start = scalar.COMBINERS[self.combiner], scalar.identity(self.combiner, x.dtype)
         for axis, window in enumerate(self.windows, 1):
             along, extent = np.moveaxis(x, axis, 0), x.shape[axis]
             corners = np.arange(window.positions(extent)) * window.stride - window.before
-            total = np.full((len(corners), *along.shape[1:]), start, x.dtype)
+            total = np.empty((len(corners), *along.shape[1:]), x.dtype)
             for at, corner in enumerate(corners.tolist()):
                 first = corner if corner >= 0 else corner % window.dilation
                 under = along[first : max(0, corner + window.reach) : window.dilation]
-                total[at] = combine.reduce(under, 0, x.dtype, initial=start)
+                total[at : at + 1] = scalar.combined(self.combiner, under, (0,))
             x = np.moveaxis(total, 0, axis)
         return x

@@ -28,9 +28,7 @@ class Reduce:
         return x.with_shape(tuple(1 if axis in self.axes else n for axis, n in enumerate(x.shape)))
 
     def evaluate(self, x: Array) -> Array:
-        start = scalar.identity(self.combiner, x.dtype)
-        combine = scalar.COMBINERS[self.combiner]
-        return np.asarray(combine.reduce(x, self.axes, x.dtype, keepdims=True, initial=start))
+        return scalar.combined(self.combiner, x, self.axes)
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ class Scan:
         return x
 
     def evaluate(self, x: Array) -> Array:
-        return scalar.COMBINERS[self.combiner].accumulate(x, self.axis, x.dtype)
+        dtype = scalar.running_type(x.dtype, x.shape[self.axis])
+        return scalar.COMBINERS[self.combiner].accumulate(x, self.axis, dtype).astype(x.dtype)
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Softmax:
 
     def evaluate(self, x: Array) -> Array:
         powers = np.exp(x - x.max(self.axes, keepdims=True, initial=-np.inf))
-        return np.asarray(powers / powers.sum(self.axes, keepdims=True))
+        return np.asarray(powers / scalar.combined("add", powers, self.axes))
 
 
 @dataclass(frozen=True)
@@ -77,5 +76,11 @@ class Normalise:
         if x.size == 0:
             return x
         if self.centred:
-            x = x - x.mean(self.axes, keepdims=True)
-        return np.asarray(x / np.sqrt((x * x).mean(self.axes, keepdims=True) + self.epsilon))
+            # So that rounding cannot move the mean of equal numbers.
+            ends = (scalar.combined(end, x, self.axes) for end in ("minimum", "maximum"))
+            x = x - np.clip(self._mean(x), *ends)
+        return np.asarray(x / np.sqrt(self._mean(x * x) + self.epsilon))
+
+    def _mean(self, x: Array) -> Array:
+        total = scalar.combined("add", x, self.axes)
+        return total / (x.size // total.size)

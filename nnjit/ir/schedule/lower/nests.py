@@ -25,7 +25,7 @@ def reduce(lowering: Lowering, op: Reduce) -> None:
     (x,) = lowering.anchor.operands
     outer, inner, position = _across(x.type.shape, op.axes)
     total = Total(op.combiner, x.type.dtype)
-    sweep = Sweep(total, lowering.elements.at(x, position))
+    sweep = Sweep(((total, lowering.elements.at(x, position)),))
     nest = Nest((outer,), (lowering.store(outer.index, total),), (inner,), (sweep,))
     lowering.call("reduce", nest, operations=x.type.size)
 
@@ -34,7 +34,7 @@ def scan(lowering: Lowering, op: Scan) -> None:
     (x,) = lowering.anchor.operands
     outer, inner, position = _across(x.type.shape, (op.axis,))
     total = Total(op.combiner, x.type.dtype)
-    sweep = Sweep(total, lowering.elements.at(x, position), (lowering.store(position, total),))
+    sweep = Sweep(((total, lowering.elements.at(x, position)),), (lowering.store(position, total),))
     lowering.call("scan", Nest((outer,), (), (inner,), (sweep,), ordered=True))
 
 
@@ -49,19 +49,29 @@ def softmax(lowering: Lowering, op: Softmax) -> None:
         stores, kept = (Store(lowering.home.at(position), power),), Load(lowering.home.at(position))
     share = compute("multiply", kept, _reciprocal(total))
     last = Sweep(stores=(lowering.store(position, share),))
-    sweeps = Sweep(largest, x), Sweep(total, power, stores), last
+    sweeps = Sweep(((largest, x),)), Sweep(((total, power),), stores), last
     lowering.call("softmax", Nest((outer,), (), (inner,), sweeps))
 
 
 def normalise(lowering: Lowering, op: Normalise) -> None:
+    """The corrected two-pass algorithm: the mean is m + mean(x − m), for a first estimate m.
+
+    An error in the mean is divided by the deviation, which may be 0. The correction costs no pass
+    of its own, and makes the mean of equal numbers exact.
+    """
     outer, inner, position = _across(lowering.anchor.type.shape, op.axes)
     x = lowering.elements.at(lowering.anchor.operands[0], position)
-    sweeps = []
+    total, residue, squares = (Total("add", x.dtype) for _ in range(3))
+    share = _reciprocal(Number(inner.size, x.dtype))
     if op.centred:
-        sweeps.append(Sweep(total := Total("add", x.dtype), x))
-        x = compute("subtract", x, compute("divide", total, inner.size))
-    sweeps.append(Sweep(squares := Total("add", x.dtype), compute("multiply", x, x)))
-    variance = compute("add", compute("divide", squares, inner.size), op.epsilon)
+        estimate = compute("multiply", total, share)
+        offset = compute("subtract", x, estimate)
+        second = (residue, offset), (squares, compute("multiply", offset, offset))
+        sweeps = [Sweep(((total, x),)), Sweep(second)]
+        x = compute("subtract", x, compute("multiply_add", residue, share, estimate))
+    else:
+        sweeps = [Sweep(((squares, compute("multiply", x, x)),))]
+    variance = compute("multiply_add", squares, share, op.epsilon)
     scaled = compute("multiply", x, _reciprocal(compute("sqrt", variance)))
     sweeps.append(Sweep(stores=(lowering.store(position, scaled),)))
     lowering.call("normalise", Nest((outer,), (), (inner,), tuple(sweeps)))
