@@ -69,11 +69,11 @@ def load(model: Model, options: Options) -> Loaded:
     target, mode = target_for(model, options, in_process=True), options.weights_mode
     checks.check_host(target, machine.host())
     program = fold_splats(lower(model, target, options), mode)
-    placement, block = storage.place_in_memory(program, mode, options.inline_limit)
+    placement, blob = storage.place_in_memory(program, mode, options.inline_limit)
     checks.check_memory_limit(model, program, placement.bytes)
     if mode == "archive":
-        block = packed.mapped_block(program, placement, options.archive)
-    return Loaded(program, placement, block)
+        blob = packed.mapped_blob(program, placement, options.archive)
+    return Loaded(program, placement, blob)
 
 
 @contextmanager
@@ -113,7 +113,7 @@ def _write(
             return paths.built(program, 0, program.weight_bytes, model.warnings)
 
         program = fold_splats(program, mode)
-        placement = storage.place(program, mode, options.inline_limit, stage.block.write)
+        placement = storage.place(program, mode, options.inline_limit, stage.blob.write)
         checks.check_memory_limit(model, program, placement.bytes)
         table, code_bytes = None, 0
         if mode == "archive":

@@ -103,12 +103,12 @@ class Sketch:
 
     def run(self, program):
         """Gives the status and the outputs. Every buffer ends at a guard page."""
-        placement, block = storage.place_in_memory(program, "section", 0)
+        placement, blob = storage.place_in_memory(program, "section", 0)
         inputs = [before_guard_page(array) for array in self.arrays]
         types = [buffer.type for buffer in program.outputs]
         outputs = [_garbage(x.bytes).view(x.dtype).reshape(x.shape) for x in types]
-        memory = _garbage(program.plan.bytes), before_guard_page(block)
-        loaded = Loaded(program, placement, block)
+        memory = _garbage(program.plan.bytes), before_guard_page(blob)
+        loaded = Loaded(program, placement, blob)
         status = loaded._code.call((*inputs, *outputs, *memory))
         assert [x.tobytes() for x in inputs] == [x.tobytes() for x in self.arrays]
         return status, outputs

@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
         loaded = compiler.load(work.model, work.options)
     if work.options.weights_mode == "placeholder":
         # Pages that were never written share one page of zeros, which would stay in the cache.
-        loaded.block[:] = 0
+        loaded.blob[:] = 0
     with working(f"timing {arguments.model.name}"):
         report = _latency(loaded, work)
         if arguments.profile:

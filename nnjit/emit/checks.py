@@ -63,7 +63,7 @@ def check_memory_limit(model: Model, program: Program, weight_bytes: int) -> Non
 def size_warnings(
     program: Program, placement: Placement, weights_mode: str
 ) -> tuple[Diagnostic, ...]:
-    archived = placement.block_bytes if weights_mode == "archive" else 0
+    archived = placement.blob_bytes if weights_mode == "archive" else 0
     total = placement.bytes - archived + program.plan.bytes
     if total <= _LARGE:
         return ()

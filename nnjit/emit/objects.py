@@ -1,4 +1,4 @@
-"""One object file from LLVM's code and the block of weights, which LLVM never sees."""
+"""One object file from LLVM's code and the blob of weights, which LLVM never sees."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from typing import BinaryIO
 
 from nnjit.emit.elf import Elf, header_room
 from nnjit.errors import Code, error
-from nnjit.ir.kernel.linkage import BLOCK_MARKER, block_symbol
+from nnjit.ir.kernel.linkage import BLOB_MARKER, blob_symbol
 from nnjit.ir.kernel.program import Program
 
 _PIECE_BYTES = 2**20
 
 
-class Block:
+class Blob:
     """A file that takes the weights, which are read before there is code to put them with.
 
     They start after room for an ELF header, so that this file can become the object itself.
@@ -35,42 +35,42 @@ class Block:
 
 @dataclass(frozen=True)
 class ObjectFile:
-    """The file is `before`, the block if there is one, and `after`."""
+    """The file is `before`, the blob if there is one, and `after`."""
 
     before: bytes
-    block: Block | None
+    blob: Blob | None
     after: bytes
     read_only_bytes: int
-    """Code and constants, less the block."""
+    """Code and constants, less the blob."""
     undefined: tuple[str, ...] = ()
     """Known only for ELF, which alone is linked here."""
 
     @property
     def size(self) -> int:
-        return len(self.before) + (self.block.length if self.block else 0) + len(self.after)
+        return len(self.before) + (self.blob.length if self.blob else 0) + len(self.after)
 
     def write(self, file: BinaryIO) -> None:
         file.write(self.before)
-        if self.block:
-            self.block.file.seek(self.block.start)
-            shutil.copyfileobj(self.block.file, file, _PIECE_BYTES)
+        if self.blob:
+            self.blob.file.seek(self.blob.start)
+            shutil.copyfileobj(self.blob.file, file, _PIECE_BYTES)
         file.write(self.after)
 
     def save(self, path: Path) -> None:
-        """May use up the block."""
-        if not self.block or len(self.before) != self.block.start:
+        """May use up the blob."""
+        if not self.blob or len(self.before) != self.blob.start:
             with path.open("wb") as file:
                 return self.write(file)
-        with self.block.file as spool:
+        with self.blob.file as spool:
             spool.write(self.after)
             spool.seek(0)
             spool.write(self.before)
         Path(spool.name).replace(path)
 
 
-def join(program: Program, code: bytes, block: Block) -> ObjectFile:
-    """The block is empty if the weights are elsewhere."""
-    symbol = block_symbol(program.name)
+def join(program: Program, code: bytes, blob: Blob) -> ObjectFile:
+    """The blob is empty if the weights are elsewhere."""
+    symbol = blob_symbol(program.name)
     if program.target.object_format == "elf":
         elf = Elf(code)
         if program.target.system == "none":
@@ -80,15 +80,15 @@ def join(program: Program, code: bytes, block: Block) -> ObjectFile:
         others = tuple(sorted(undefined.keys() - {symbol}))
         if symbol not in undefined:
             return ObjectFile(bytes(elf.data), None, b"", elf.read_only_bytes(), others)
-        before, after = elf.around_section(symbol, block.length, program.align)
-        return ObjectFile(before, block, after, elf.read_only_bytes(), others)
+        before, after = elf.around_section(symbol, blob.length, program.align)
+        return ObjectFile(before, blob, after, elf.read_only_bytes(), others)
 
-    read_only = sum(_SECTION_SIZES[program.target.object_format](code)) - block.length
-    if not block.length:
+    read_only = sum(_SECTION_SIZES[program.target.object_format](code)) - blob.length
+    if not blob.length:
         return ObjectFile(code, None, b"", read_only)
-    if not 0 <= (start := code.find(BLOCK_MARKER)) == code.rfind(BLOCK_MARKER):
+    if not 0 <= (start := code.find(BLOB_MARKER)) == code.rfind(BLOB_MARKER):
         raise error(Code.INTERNAL, "the object has no single place for its weights")
-    return ObjectFile(code[:start], block, code[start + block.length :], read_only)
+    return ObjectFile(code[:start], blob, code[start + blob.length :], read_only)
 
 
 def _mach_o_sizes(code: bytes) -> Iterator[int]:

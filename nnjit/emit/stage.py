@@ -21,7 +21,7 @@ class Stage:
     drafts: dict[Path, Path]
     """The file to write in place of each of the paths."""
     folder: Path
-    block: objects.Block
+    blob: objects.Blob
 
     def write_text(self, path: Path, text: str) -> None:
         self.drafts[path].write_bytes(text.encode())
@@ -30,7 +30,7 @@ class Stage:
         self, program: Program, placement: Placement, code: bytes, symbols: Sequence[str]
     ) -> int:
         """Gives the size of the code alone."""
-        member = objects.join(program, code, self.block)
+        member = objects.join(program, code, self.blob)
         artifact, kind = self.paths.artifact, self.paths.kind.name
         if kind == "exe":
             link.link_executable(program, member, self.folder).replace(self.drafts[artifact])
@@ -42,7 +42,7 @@ class Stage:
                 write_library(file, program, member, symbols)
         else:
             member.save(self.drafts[artifact])
-        return max(member.read_only_bytes - (placement.bytes - placement.block_bytes), 0)
+        return max(member.read_only_bytes - (placement.bytes - placement.blob_bytes), 0)
 
 
 @contextmanager
@@ -51,7 +51,7 @@ def staged(paths: Paths, align: int) -> Iterator[Stage]:
     with (
         files.atomic(*paths.all) as drafts,
         tempfile.TemporaryDirectory(prefix=".", dir=drafts[0].parent) as folder,
-        Path(folder, "block").open("w+b") as spool,
+        Path(folder, "blob").open("w+b") as spool,
     ):
-        block = objects.Block(spool, align)
-        yield Stage(paths, dict(zip(paths.all, drafts, strict=True)), Path(folder), block)
+        blob = objects.Blob(spool, align)
+        yield Stage(paths, dict(zip(paths.all, drafts, strict=True)), Path(folder), blob)

@@ -38,8 +38,8 @@ class _Code:
 class Loaded:
     """Takes arrays of the program's types that are dense and aligned. The caller checks that."""
 
-    def __init__(self, program: Program, placement: Placement, block: Array) -> None:
-        self.program, self._placement, self.block = program, placement, block
+    def __init__(self, program: Program, placement: Placement, blob: Array) -> None:
+        self.program, self._placement, self.blob = program, placement, blob
         self._code = _Code(program, placement)
         self._results = [(x.type.shape, x.type.dtype) for x in program.outputs]
         # Each thread that is calling holds one.
@@ -54,7 +54,7 @@ class Loaded:
                 workspace = self._new_workspace()
         except (MemoryError, OSError):
             raise error(Code.LIMIT, f"no memory to run `{self.program.name}`") from None
-        status = (code or self._code).call((*inputs, *outputs, workspace, self.block))
+        status = (code or self._code).call((*inputs, *outputs, workspace, self.blob))
         self._workspaces.append(workspace)
         if status:
             assert status == Status.INDEX_OUT_OF_RANGE

@@ -53,7 +53,7 @@ def _archived(entry: Entry) -> Archived:
     return Archived(entry.offset, entry.length, name, label, element, shape, type)
 
 
-def mapped_block(program: Program, placement: Placement, archive: PathLike | None) -> Array:
+def mapped_blob(program: Program, placement: Placement, archive: PathLike | None) -> Array:
     """With no archive given, one is written, and lasts for as long as it is mapped."""
     if archive is not None:
         return _map(program, placement, Path(archive))
@@ -64,7 +64,7 @@ def mapped_block(program: Program, placement: Placement, archive: PathLike | Non
 
 
 def _map(program: Program, placement: Placement, path: Path) -> Array:
-    """Checks all that `bind_weights` does, and gives the block where it lies in the file."""
+    """Checks all that `bind_weights` does, and gives the blob where it lies in the file."""
     expected = {_name(program, buffer): buffer.type for buffer in placement.offsets}
     try:
         entries = archives.verify_archive(path, expected, program.name)
@@ -82,5 +82,5 @@ def _map(program: Program, placement: Placement, path: Path) -> Array:
         if not is_in_file or entry.offset != start + offset or start % ARCHIVE_ALIGN:
             message = f"weights of `{program.name}`: tensor `{entry.name}` is not in its place"
             raise error(Code.TENSOR_TYPE, message, Place(str(path)), _HINT)
-    block = files.mapped(path, start, placement.block_bytes, Code.ARCHIVE_MALFORMED)
-    return np.frombuffer(block, np.uint8)
+    blob = files.mapped(path, start, placement.blob_bytes, Code.ARCHIVE_MALFORMED)
+    return np.frombuffer(blob, np.uint8)

@@ -1,4 +1,4 @@
-"""The storage policy: which constants go into the code, and where the others lie in one block."""
+"""The storage policy: which constants go into the code, and where the others lie in one blob."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ Write: TypeAlias = Callable[[memoryview], object]
 
 
 def place(program: Program, mode: str, inline_limit: int, write: Write) -> Placement:
-    """Reads each constant once, and passes the block's bytes to `write` in order.
+    """Reads each constant once, and passes the blob's bytes to `write` in order.
 
-    The block of an archive or a placeholder has only weights, and its layout depends on no value:
+    The blob of an archive or a placeholder has only weights, and its layout depends on no value:
     those weights are not read, and nothing is written.
     """
     is_external = mode in ("archive", "placeholder")
@@ -53,7 +53,7 @@ def place(program: Program, mode: str, inline_limit: int, write: Write) -> Place
 
 
 def place_in_memory(program: Program, mode: str, inline_limit: int) -> tuple[Placement, Array]:
-    """The placement and its block, for code in this process. An archive's block is left empty."""
+    """The placement and its blob, for code in this process. An archive's blob is left empty."""
     # Pages that are never written cost nothing, so there is room for the worst case.
     room = program.weight_bytes + program.align * len(program.constants)
     try:
@@ -69,7 +69,7 @@ def place_in_memory(program: Program, mode: str, inline_limit: int) -> tuple[Pla
         memory.data[start:end] = data
 
     placement = place(program, mode, inline_limit, write)
-    return placement, memory[: placement.block_bytes]
+    return placement, memory[: placement.blob_bytes]
 
 
 def packed(program: Program, buffer: Buffer) -> Array:

@@ -10,11 +10,11 @@ from nnjit.ir.kernel.program import Status
 
 ARCHIVE_ALIGN = 64
 
-# Where an object cannot gain a section afterwards, these bytes head the room kept for the block.
-BLOCK_MARKER = b"\xf7\x8b\x1d\xc4 nnjit puts weights here \x9e\x05\xd3"
+# Where an object cannot gain a section afterwards, these bytes head the room kept for the blob.
+BLOB_MARKER = b"\xf7\x8b\x1d\xc4 nnjit puts weights here \x9e\x05\xd3"
 
 
-def block_symbol(name: str) -> str:
+def blob_symbol(name: str) -> str:
     return f"{name}_weight_section"
 
 

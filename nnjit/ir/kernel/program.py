@@ -151,7 +151,7 @@ class Program:
 
     @property
     def tensor_align(self) -> int:
-        """Of each weight within the block. Flash is too scarce for padding."""
+        """Of each weight within the blob. Flash is too scarce for padding."""
         return self.target.natural_align if self.target.is_microcontroller else self.align
 
     @property
@@ -161,12 +161,12 @@ class Program:
 
 @dataclass(frozen=True)
 class Placement:
-    """Where the constants are: in the module itself, or at offsets in one block of bytes."""
+    """Where the constants are: in the module itself, or at offsets in one blob of bytes."""
 
     inline: Mapping[Buffer, bytes] = field(default_factory=dict)
     offsets: Mapping[Buffer, int] = field(default_factory=dict)
-    block_bytes: int = 0
+    blob_bytes: int = 0
 
     @property
     def bytes(self) -> int:
-        return self.block_bytes + sum(map(len, set(self.inline.values())))
+        return self.blob_bytes + sum(map(len, set(self.inline.values())))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
-from nnjit.llvm.builder.function import Function
 from nnjit.targets import Target
 
 # No unwind tables, and no calls to memset or memcpy in place of loops.
@@ -14,6 +14,14 @@ _ESCAPED = [f"\\{byte:02X}" for byte in range(256)]
 
 def bytes_constant(data: bytes) -> str:
     return f'[{len(data)} x i8] c"{"".join(map(_ESCAPED.__getitem__, data))}"'
+
+
+class Code(Protocol):
+    """The body of a function."""
+
+    parameters: list[str]
+
+    def text(self) -> str: ...
 
 
 class Module:
@@ -70,13 +78,13 @@ class Module:
         self._data.append(definition)
 
     def _function(
-        self, code: Function, symbol: str, linkage: str, returns: str, attributes: str
+        self, code: Code, symbol: str, linkage: str, returns: str, attributes: str
     ) -> None:
         attributes = f"{_FREESTANDING} {attributes}{' optsize' if self.optimize_size else ''}"
         head = f"define {linkage} {returns} {symbol}({', '.join(code.parameters)}) {attributes}"
         self._functions.append(f"{head}{self._section('text', symbol)} {code.text()}")
 
-    def define(self, stem: str, code: Function, returns: str = "i32", attributes: str = "") -> str:
+    def define(self, stem: str, code: Code, returns: str = "i32", attributes: str = "") -> str:
         """A private function, emitted once however often it is written."""
         contents = (*code.parameters, returns, attributes, code.text())
         symbol, is_new = self._private_symbol(stem, contents)
@@ -84,13 +92,13 @@ class Module:
             self._function(code, symbol, "internal", returns, attributes)
         return symbol
 
-    def define_kernel(self, stem: str, code: Function) -> str:
+    def define_kernel(self, stem: str, code: Code) -> str:
         """Only kernels use an x86 target's features: the code that checks for them must not."""
         features = ",".join(self.target.features)
         wide = f' "target-features"="{features}" "min-legal-vector-width"="512"'
         return self.define(stem, code, attributes="noinline" + wide * self.target.is_x86)
 
-    def export(self, name: str, code: Function, returns: str = "i32", attributes: str = "") -> str:
+    def export(self, name: str, code: Code, returns: str = "i32", attributes: str = "") -> str:
         self.exports.append(f"{self.prefix}_{name}")
         self._function(code, f"@{self.exports[-1]}", "dso_local", returns, attributes)
         return f"@{self.exports[-1]}"

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from nnjit.ir.graph.types import BOOL, F32, F64, I32, U8, DType
-from nnjit.llvm.builder.register import Register, join, type_name
-
-if TYPE_CHECKING:
-    from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.body import Body
+from nnjit.llvm.builder.register import Register, constant, join, type_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +18,7 @@ class Pointer:
     The address is known to be a multiple of `align`.
     """
 
-    code: Function
+    code: Body
     name: str
     is_constant: bool = False
     align: int = 1
@@ -35,7 +33,7 @@ class Pointer:
         if isinstance(offset, int):
             if offset == 0:
                 return self
-            offset = self.code.size(offset)
+            offset = Register(self.code, str(offset), self.code.size_type)
         text = f"getelementptr i{8 * element_bytes}, {self}, {offset}"
         return Pointer(self.code, self.code.pure(text), self.is_constant, align)
 
@@ -72,7 +70,7 @@ class Pointer:
         self.code.effect(f"store {value}, {self}, align {align or width}")
 
     def prefetch(self, level: int) -> None:
-        hints = (self.code.constant(hint, I32) for hint in (0, 4 - level, 1))
+        hints = (constant(self.code, hint, I32) for hint in (0, 4 - level, 1))
         self.code.intrinsic("llvm.prefetch.p0", "void", self, *hints)
 
     def unless(self, condition: Register, other: Pointer) -> Pointer:

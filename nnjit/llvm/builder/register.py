@@ -5,14 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from nnjit.ir.graph.types import BOOL, F32, F64, FLOATS, DType
-
-if TYPE_CHECKING:
-    from nnjit.llvm.builder.function import Function
+from nnjit.llvm.builder.body import Body
 
 _SCALAR_TYPES = {BOOL: "i1", F32: "float", F64: "double"}
 
@@ -24,7 +22,7 @@ def type_name(dtype: DType, lanes: int = 1) -> str:
     return scalar if lanes == 1 else f"<{lanes} x {scalar}>"
 
 
-def constant_text(number: float | np.generic, dtype: DType) -> str:
+def _constant_text(number: float | np.generic, dtype: DType) -> str:
     with np.errstate(over="ignore"):
         value = np.asarray(number).astype(dtype)
     if dtype == BOOL:
@@ -36,7 +34,7 @@ def constant_text(number: float | np.generic, dtype: DType) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Register:
-    code: Function
+    code: Body
     name: str
     dtype: DType
     lanes: int = 1
@@ -69,7 +67,7 @@ class Register:
         return f"{self.type} {self.name}"
 
     def like(self, other: Operand) -> Register:
-        return other if isinstance(other, Register) else self.code.constant(other, self.dtype)
+        return other if isinstance(other, Register) else constant(self.code, other, self.dtype)
 
     def _result(self, text: str, dtype: DType | None = None, lanes: int = 0) -> Register:
         dtype = self.dtype if dtype is None else dtype
@@ -274,6 +272,10 @@ class Register:
 
 
 Operand: TypeAlias = Register | float
+
+
+def constant(code: Body, number: float | np.generic, dtype: DType) -> Register:
+    return Register(code, _constant_text(number, dtype), dtype)
 
 
 def join(scalars: Sequence[Register]) -> Register:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from nnjit.ir.kernel.linkage import BLOCK_MARKER, ArchiveTable, block_symbol
+from nnjit.ir.kernel.linkage import BLOB_MARKER, ArchiveTable, blob_symbol
 from nnjit.ir.kernel.program import Placement, Program
 from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.module import Module, bytes_constant
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.entry import abi
-from nnjit.llvm.entry.binding import bound_block, export_binding
+from nnjit.llvm.entry.binding import bound_blob, export_binding
 from nnjit.llvm.entry.executable import define_executable
 from nnjit.llvm.entry.meter import Measure, Meter
 from nnjit.llvm.program.run import define_run
@@ -26,22 +26,22 @@ def generate(
     is_executable: bool = False,
     measure: Measure | None = None,
 ) -> Module:
-    """The module of an artifact. Its block is in `archive`, zeros, or else added to its object."""
+    """The module of an artifact. Its blob is in `archive`, zeros, or else added to its object."""
     module = Module(program.name, program.target, optimize_size=program.optimize_size)
     meter = Meter(module, program, measure) if measure else None
     kernels = define_run(module, program, placement, meter.after if meter else None)
     binder = export_binding(module, archive) if archive else None
-    find_block: Callable[[Function], Pointer]
+    find_blob: Callable[[Function], Pointer]
     if binder:
-        find_block = bound_block
-    elif not placement.block_bytes:
-        find_block = partial(Pointer, name="null")
+        find_blob = bound_blob
+    elif not placement.blob_bytes:
+        find_blob = partial(Pointer, name="null")
     elif is_zeros:
-        find_block = partial(Pointer, name=_zeros(module, placement.block_bytes, program.align))
+        find_blob = partial(Pointer, name=_zeros(module, placement.blob_bytes, program.align))
     else:
-        find_block = partial(Pointer, name=_section(module, placement.block_bytes, program.align))
+        find_blob = partial(Pointer, name=_section(module, placement.blob_bytes, program.align))
 
-    run = abi.export_run(module, program, kernels, find_block)
+    run = abi.export_run(module, program, kernels, find_blob)
     infer = abi.export_infer(module, program, run)
     abi.export_size(module, "input_size", program.inputs)
     abi.export_size(module, "output_size", program.outputs)
@@ -61,11 +61,11 @@ def _zeros(module: Module, length: int, align: int) -> str:
 
 def _section(module: Module, length: int, align: int) -> str:
     """An ELF object gains its section afterwards. Any other keeps room, to be written over."""
-    symbol = f"@{block_symbol(module.prefix)}"
+    symbol = f"@{blob_symbol(module.prefix)}"
     if module.target.object_format == "elf":
         module.data(f"{symbol} = external hidden constant [{length} x i8], align {align}")
     else:
-        head, tail = f"[{len(BLOCK_MARKER)} x i8]", f"[{max(length - len(BLOCK_MARKER), 0)} x i8]"
-        room = f"<{{{head}, {tail}}}> <{{{bytes_constant(BLOCK_MARKER)}, {tail} zeroinitializer}}>"
+        head, tail = f"[{len(BLOB_MARKER)} x i8]", f"[{max(length - len(BLOB_MARKER), 0)} x i8]"
+        room = f"<{{{head}, {tail}}}> <{{{bytes_constant(BLOB_MARKER)}, {tail} zeroinitializer}}>"
         module.data(f"{symbol} = hidden externally_initialized constant {room}, align {align}")
     return symbol

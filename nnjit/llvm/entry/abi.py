@@ -21,7 +21,7 @@ _LAST_DESTRUCTORS = ".fini_array.00100"
 
 
 def export_run(
-    module: Module, program: Program, kernels: str, find_block: Callable[[Function], Pointer]
+    module: Module, program: Program, kernels: str, find_blob: Callable[[Function], Pointer]
 ) -> str:
     code = Function(module)
     inputs, outputs, workspace = (code.pointer_parameter() for _ in range(3))
@@ -34,7 +34,7 @@ def export_run(
         _check_pointer(workspace, program.align)
     if features := cpu.needed_features(module):
         code.return_when(~cpu.has_features(code, features), Status.UNSUPPORTED_CPU)
-    code.return_(code.call(kernels, inputs, outputs, workspace, find_block(code)))
+    code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code)))
     return plain.export("run", code)
 
 
@@ -74,7 +74,7 @@ class _BackToBack:
     """Pointers to tensors that follow one another. One left misaligned moves to static memory."""
 
     def __init__(self, start: Pointer, buffers: Sequence[Buffer], side: str) -> None:
-        code = start.code
+        code = Function.of(start)
         word = code.target.pointer_bytes
         if len(buffers) <= _MOST_ON_STACK:
             self.pointers = code.local(f"[{len(buffers)} x ptr]")
@@ -99,7 +99,7 @@ def _check_pointer(pointer: Pointer, align: Register | int) -> None:
 
 
 def _tensor(pointers: Pointer, buffers: Sequence[Buffer], slot: Register) -> plain.Span:
-    code = pointers.code
+    code = Function.of(pointers)
     lengths = plain.size_table(code, [buffer.type.bytes for buffer in buffers])
     return pointers.at(slot, code.target.pointer_bytes).load_pointer(), plain.size_at(lengths, slot)
 
@@ -107,7 +107,7 @@ def _tensor(pointers: Pointer, buffers: Sequence[Buffer], slot: Register) -> pla
 def _check_tensors(pointers: Pointer, buffers: Sequence[Buffer]) -> None:
     if not buffers:
         return
-    code = pointers.code
+    code = Function.of(pointers)
     code.return_when(pointers.is_null(), Status.NULL_POINTER)
     widths = plain.size_table(code, [buffer.type.dtype.itemsize for buffer in buffers])
     with code.loop(len(buffers)) as slot:
@@ -121,7 +121,7 @@ def _check_apart(
 ) -> None:
     if not buffers:
         return
-    code = outputs.code
+    code = Function.of(outputs)
     with code.loop(len(written)) as slot:
         start, length = _tensor(outputs, written, slot)
         with code.loop(slot if others is outputs else len(buffers)) as other_slot:

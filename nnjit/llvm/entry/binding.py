@@ -23,10 +23,10 @@ class Binder:
     file_name: str
 
 
-def bound_block(code: Function) -> Pointer:
-    block = _binding(code).load_pointer()
-    require(~block.is_null(), Status.WEIGHTS_NOT_BOUND)
-    return block
+def bound_blob(code: Function) -> Pointer:
+    blob = _binding(code).load_pointer()
+    require(~blob.is_null(), Status.WEIGHTS_NOT_BOUND)
+    return blob
 
 
 def _binding(code: Function) -> Pointer:
@@ -64,19 +64,19 @@ def _define_container(module: Module, kind: type[Container], table: ArchiveTable
     code = Function(module)
     archive, size = plain.span_parameter(code)
     verify, culprit = code.parameter(BOOL), code.pointer_parameter()
-    container, block = kind(archive, size), Variable(code.size(0))
+    container, blob = kind(archive, size), Variable(code.size(0))
     with each_tensor(code, table.tensors) as tensor:
         culprit.store(tensor.name[0])
         offset, digest = container.find(tensor)
         require((offset % ARCHIVE_ALIGN).equals(0))
         # The kernels know each tensor's distance from the first.
-        block.value = tensor.offset.equals(0).select(offset, block.value)
-        is_in_place = (offset >= block.value) & (offset - block.value).equals(tensor.offset)
+        blob.value = tensor.offset.equals(0).select(offset, blob.value)
+        is_in_place = (offset >= blob.value) & (offset - blob.value).equals(tensor.offset)
         require(is_in_place, Status.TENSOR_TYPE)
         with code.when(verify):
             require(has_digest((archive.at(offset), tensor.length), digest), Status.TENSOR_CHECKSUM)
     with code.when(verify):
         container.check_payload()
-    _binding(code).store(archive.at(block.value))
+    _binding(code).store(archive.at(blob.value))
     code.return_(Status.OK)
     return plain.define(f"bind_{kind.__name__.lower()}", code)

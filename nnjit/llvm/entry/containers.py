@@ -11,7 +11,7 @@ from typing import ClassVar, Protocol
 from nnjit.ir.graph.types import U8, U32, U64, DType
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
 from nnjit.ir.kernel.program import Status
-from nnjit.llvm.builder.function import Variable
+from nnjit.llvm.builder.function import Function, Variable
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
@@ -38,7 +38,7 @@ def require(condition: Register, otherwise: Status = Status.ARCHIVE_MALFORMED) -
 
 def _field(start: Pointer, offset: int, dtype: DType = U64) -> Register:
     """As a size. A number too large for one becomes the largest, which no range accepts."""
-    code = start.code
+    code = Function.of(start)
     value = start.at(offset).load(dtype, align=1)
     if dtype.itemsize > code.size_type.itemsize:
         value = value.at_most(2**32 - 1)
@@ -54,7 +54,7 @@ class Hnw:
     _HEADER_BYTES, _MANIFEST_DIGEST, _PAYLOAD_DIGEST = 80, 16, 48
 
     def __init__(self, archive: Pointer, size: Register) -> None:
-        self.archive, code = archive, archive.code
+        self.archive, code = archive, Function.of(archive)
         require(size >= self._HEADER_BYTES)
         require(_field(archive, 7, U8).equals(1), Status.ARCHIVE_VERSION)
         start, length = _field(archive, 8, U32), _field(archive, 12, U32)
@@ -93,7 +93,7 @@ class Hnw:
 
     def _record(self, name: plain.Span) -> Cursor:
         """Searches on from the last record and round to it again. It is nearly always the next."""
-        code, first = self.archive.code, self.records.at
+        code, first = Function.of(self.archive), self.records.at
         began, found = self.following.value, Variable(first)
         with code.forever() as leave:
             record = replace(self.records, at=self.following.value).ahead(1)
@@ -154,7 +154,7 @@ class Irpa:
         return offset, metadata.at(self._DIGEST)
 
     def _entry(self, name: plain.Span) -> Pointer:
-        code, (table, table_length) = self.archive.code, self.table
+        code, (table, table_length) = Function.of(self.archive), self.table
         at, left = Variable(code.size(0)), Variable(self.count)
         with code.forever() as leave:
             require(left.value > 0, Status.TENSOR_MISSING)

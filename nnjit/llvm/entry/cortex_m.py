@@ -33,7 +33,7 @@ def peek(place: Pointer) -> Register:
 
 
 def poke(place: Pointer, value: Register | int) -> None:
-    word = place.code.constant(value, U32) if isinstance(value, int) else value
+    word = Function.of(place).constant(value, U32) if isinstance(value, int) else value
     place.code.effect(f"store volatile {word}, {place}")
 
 
@@ -56,7 +56,7 @@ def _ask(code: Function, operation: int, *arguments: Argument | int) -> Register
 
 def _transfer(operation: int, file: Register, buffer: plain.Span) -> Register:
     """The host answers with the number of bytes that it did not move."""
-    return buffer[1].cast(I32) - _ask(file.code, operation, file, *buffer)
+    return buffer[1].cast(I32) - _ask(Function.of(file), operation, file, *buffer)
 
 
 def _stream(code: Function, number: int) -> Register:
@@ -71,17 +71,17 @@ class Semihosted:
     """The `System` of a board whose debugger, or emulator, lends it the host's files."""
 
     def read(self, buffer: plain.Span) -> Register:
-        return _transfer(_READ, _stream(buffer[0].code, 0), buffer)
+        return _transfer(_READ, _stream(Function.of(buffer[0]), 0), buffer)
 
     def write(self, stream: int, buffer: plain.Span) -> Register:
-        caller = buffer[0].code
+        caller = Function.of(buffer[0])
         code = Function(caller.module)
         code.return_(_transfer(_WRITE, _stream(code, stream), plain.span_parameter(code)))
         return caller.call(plain.define("write", code), *buffer)
 
     def archive_path(self, startup: Pointer, name: bytes) -> Pointer:
         """The command line is the image's path, and then perhaps a space and the argument."""
-        code = startup.code
+        code = Function.of(startup)
         line = code.symbol(code.module.zeroed("path", _LINE_BYTES + len(name) + 1, 1))
         _ask(code, _COMMAND_LINE, line, _LINE_BYTES)
         folder = Variable(code.size(0))
@@ -96,7 +96,7 @@ class Semihosted:
 
     def map(self, path: Pointer) -> plain.Span:
         """Reads the file into the RAM that the image leaves free."""
-        code = path.code
+        code = Function.of(path)
         free, end = linked(code, ImageSymbol.FREE), linked(code, ImageSymbol.RAM_END)
         start = free.at(-plain.address(free) % ARCHIVE_ALIGN)
         file = _ask(code, _OPEN, path, _READ_BINARY, plain.until_zero(path)[1])

@@ -64,7 +64,7 @@ def _transfer(
     move: Callable[[plain.Span], Register], buffer: Pointer, length: int
 ) -> tuple[Register, Register]:
     """Moves bytes until the buffer or the stream ends. Gives their count, and whether it failed."""
-    code = buffer.code
+    code = Function.of(buffer)
     count, has_failed = Variable(code.size(0)), Variable(code.constant(False, BOOL))
     with code.forever() as leave:
         done = count.value
@@ -77,7 +77,7 @@ def _transfer(
 
 
 def _bind(system: System, startup: Pointer, binder: Binder) -> None:
-    code = startup.code
+    code = Function.of(startup)
     path = system.archive_path(startup, os.fsencode(binder.file_name))
     culprit = code.local("ptr")
     status = code.call(binder.symbol, *system.map(path), code.constant(True, BOOL), culprit)
@@ -93,7 +93,7 @@ def _bind(system: System, startup: Pointer, binder: Binder) -> None:
 
 
 def _explain(system: System, status: Register, possible: Iterable[Status]) -> None:
-    code = status.code
+    code = Function.of(status)
     for value in possible:
         with code.when(status.equals(value)):
             failure = FAILURES[value]

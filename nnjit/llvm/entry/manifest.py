@@ -21,7 +21,7 @@ class Cursor:
 
     @property
     def code(self) -> Function:
-        return self.text.code
+        return Function.of(self.text)
 
     @property
     def is_lost(self) -> Register:

@@ -41,7 +41,7 @@ def complaint(module: Module, error: Code, message: str) -> str:
 
 
 def until_zero(start: Pointer) -> Span:
-    code = start.code
+    code = Function.of(start)
     length = Variable(code.size(0))
     with code.forever() as leave:
         leave.when(start.at(length.value).load(U8).equals(0))
@@ -62,7 +62,7 @@ def size_at(table: Pointer, index: Register | int) -> Register:
 
 def address(pointer: Pointer) -> Register:
     """For tests of alignment and order. No pointer is ever made from it."""
-    code = pointer.code
+    code = Function.of(pointer)
     name = code.pure(f"ptrtoint {pointer} to {code.size(0).type}")
     return Register(code, name, code.size_type)
 
@@ -73,7 +73,7 @@ def is_misaligned(pointer: Pointer, align: Register | int) -> Register:
 
 def copy(source: Span, destination: Pointer) -> None:
     start, length = source
-    with destination.code.loop(length) as index:
+    with Function.of(destination).loop(length) as index:
         destination.at(index).store(start.at(index).load(U8))
 
 
@@ -87,7 +87,7 @@ def fits(offset: Register, length: Register | int, whole: Register) -> Register:
 
 
 def starts_with(data: Span, start: Span | bytes) -> Register:
-    caller = data[0].code
+    caller = Function.of(data[0])
     code = Function(caller.module)
     (left, available), (right, length) = span_parameter(code), span_parameter(code)
     code.return_when(available < length, 0)

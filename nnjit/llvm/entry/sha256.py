@@ -28,7 +28,7 @@ _INITIAL, _ROUND_CONSTANTS = _root_fractions(2, 8), _root_fractions(3, 64)
 
 
 def has_digest(data: plain.Span, digest: Pointer) -> Register:
-    code = digest.code
+    code = Function.of(digest)
     return code.call(_define_check(code.module), *data, digest).cast(BOOL)
 
 

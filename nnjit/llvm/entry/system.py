@@ -72,13 +72,13 @@ class Linux:
         return code.call(stub, *registers, returns=np.dtype(f"i{code.target.pointer_bytes}"))
 
     def read(self, buffer: plain.Span) -> Register:
-        return self._call(buffer[0].code, self.calls.read, STDIN, *buffer)
+        return self._call(Function.of(buffer[0]), self.calls.read, STDIN, *buffer)
 
     def write(self, stream: int, buffer: plain.Span) -> Register:
-        return self._call(buffer[0].code, self.calls.write, stream, *buffer)
+        return self._call(Function.of(buffer[0]), self.calls.write, stream, *buffer)
 
     def archive_path(self, startup: Pointer, name: bytes) -> Pointer:
-        code = startup.code
+        code = Function.of(startup)
         path = code.symbol(code.module.zeroed("path", _PATH_BYTES + len(name) + 1, 1))
         link, _ = plain.text(code, "/proc/self/exe\0")
         length = self._call(code, self.calls.readlinkat, _HERE, link, path, _PATH_BYTES)
@@ -90,7 +90,7 @@ class Linux:
         return path.unless(plain.size_at(startup, 0) > 1, startup.load_pointer(2))
 
     def map(self, path: Pointer) -> plain.Span:
-        code = path.code
+        code = Function.of(path)
         file = self._call(code, self.calls.openat, _HERE, path)
         length = self._call(code, self.calls.lseek, file, 0, _FROM_END)
         # An empty file cannot be mapped, but it is malformed and not missing.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from nnjit.ir.graph.primitives import Rescale, Rounding
 from nnjit.ir.graph.scalar import WHOLE
 from nnjit.ir.graph.types import I32, I64, U64
+from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.register import Register
 
 _ARM_LANES = 4
@@ -76,7 +77,7 @@ def _product_in_pairs(x: Register, multiplier: Register, is_rounded: bool) -> Re
 
 
 def _on_arm(op: Rescale, x: Register, multiplier: Register, shift: Register) -> Register:
-    code, lanes = x.code, x.lanes
+    code, lanes = Function.of(x), x.lanes
     if lanes != _ARM_LANES:
         return _by_whole_vectors(op, x, multiplier, shift)
     is_64_bit = code.target.architecture == "aarch64"

@@ -20,7 +20,7 @@ _ARRAY_DATA = object.__basicsize__
 
 
 def generate(program: Program, placement: Placement, *, is_timed: bool = False) -> Module:
-    """Exports `call`, which takes a tuple of arrays: *inputs, *outputs, workspace, block.
+    """Exports `call`, which takes a tuple of arrays: *inputs, *outputs, workspace, blob.
 
     A timed module exports `clocks` too: the time of the last event, then each call's total.
     """

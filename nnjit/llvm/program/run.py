@@ -28,14 +28,14 @@ Observer = Callable[[Function, Call], None]
 def define_run(
     module: Module, program: Program, placement: Placement, after: Observer | None = None
 ) -> str:
-    """Defines `i32 (ptr inputs, ptr outputs, ptr workspace, ptr block)`, which gives a `Status`.
+    """Defines `i32 (ptr inputs, ptr outputs, ptr workspace, ptr blob)`, which gives a `Status`.
 
     `after` writes code to follow each call.
     """
     code = Function(module)
-    inputs, outputs, workspace, block = (code.pointer_parameter() for _ in range(4))
+    inputs, outputs, workspace, blob = (code.pointer_parameter() for _ in range(4))
     if placement.offsets:
-        block = _opaque(block)
+        blob = _opaque(blob)
     slots = {x: (inputs, at) for at, x in enumerate(program.inputs)}
     slots |= {x: (outputs, at) for at, x in enumerate(program.outputs)}
 
@@ -47,7 +47,7 @@ def define_run(
             align = program.tensor_align
             return code.symbol(module.constant("weights", placement.inline[buffer], align))
         if buffer.space is Space.CONSTANT:
-            return block.at(placement.offsets[buffer])
+            return blob.at(placement.offsets[buffer])
         return workspace.at(program.plan.slots[buffer].offset)
 
     with code.loop(program.parts) as part:
@@ -58,7 +58,7 @@ def define_run(
 
 def _opaque(pointer: Pointer) -> Pointer:
     """LLVM would carry a known address into the kernels, and there add its offset at every load."""
-    code, slot = pointer.code, pointer.code.local("ptr")
+    code, slot = Function.of(pointer), Function.of(pointer).local("ptr")
     slot.store(pointer)
     return Pointer(code, code.instruction(f"load volatile ptr, {slot}"))
 

@@ -37,7 +37,7 @@ class _Word:
     is_wide: bool = False
 
     def _result(self, text: str) -> Register:
-        code = self.pointer.code
+        code = Function.of(self.pointer)
         return Register(code, code.effect(text, has_result=True), U64 if self.is_wide else U32)
 
     def _value(self, value: Operand) -> Register:
@@ -45,7 +45,7 @@ class _Word:
         return (
             value.cast(dtype)
             if isinstance(value, Register)
-            else self.pointer.code.constant(value, dtype)
+            else Function.of(self.pointer).constant(value, dtype)
         )
 
     def get(self) -> Register:

@@ -8,7 +8,7 @@ from decimal import Context
 from fractions import Fraction
 
 from nnjit.ir.graph.types import I16, I32
-from nnjit.llvm.builder.register import Operand, Register
+from nnjit.llvm.builder.register import Operand, Register, constant
 from nnjit.llvm.maths.elementary.floats import (
     bits,
     format_of,
@@ -80,7 +80,7 @@ def _saturation(x: Register) -> float:
 def _scale(x: Register, n: _Whole) -> Register:
     if not (x.code.target.has("avx512f") and x.suffix == "v16f32"):
         return scale(x, n.integer)
-    every_lane, usual_rounding = x.code.constant(-1, I16), x.code.constant(4, I32)
+    every_lane, usual_rounding = constant(x.code, -1, I16), constant(x.code, 4, I32)
     operands = x, n.value, x, every_lane, usual_rounding
     name = x.code.intrinsic("llvm.x86.avx512.mask.scalef.ps.512", x.type, *operands)
     return Register(x.code, name, x.dtype, x.lanes)
