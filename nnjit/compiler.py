@@ -8,7 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from nnjit.emit import checks
+from nnjit.emit.clashes import clash_warnings
 from nnjit.emit.header import header_text, symbol_prefix
+from nnjit.emit.link import require_linker
 from nnjit.emit.paths import Built, Paths, temporary_executable
 from nnjit.emit.stage import staged
 from nnjit.ir.graph.fingerprint import fingerprint
@@ -68,6 +70,7 @@ def load(model: Model, options: Options) -> Loaded:
     """Compiles the model into this process."""
     target, mode = target_for(model, options, in_process=True), options.weights_mode
     checks.check_host(target, machine.host())
+    checks.check_threads(target, options.threads)
     program = fold_splats(lower(model, target, options), mode)
     placement, blob = storage.place_in_memory(program, mode, options.inline_limit)
     checks.check_memory_limit(model, program, placement.bytes)
@@ -81,6 +84,7 @@ def emulate(model: Model, options: Options, measure: Measure | None = None) -> I
     """Compiles the model into an executable for another machine, for as long as it is in use."""
     target = target_for(model, options)
     require_emulator(target)
+    require_linker(target)
     checks.check_threads(target, options.threads)
     program = lower(model, target, options)
     with temporary_executable(options) as paths:
@@ -101,6 +105,8 @@ def _write(
 ) -> Built:
     mode, kind = options.weights_mode, paths.kind.name
     checks.check_reach(program, mode)
+    warnings = model.warnings + checks.target_warnings(program.target)
+    warnings += clash_warnings(program.name, paths.header)
     with staged(paths, program.align) as stage:
         if paths.header:
             stage.write_text(paths.header, header_text(model, program, mode))
@@ -110,7 +116,7 @@ def _write(
             stage.write_text(paths.artifact, passes_text(model.graph, model.payload))
         if not paths.kind.has_code:
             checks.check_memory_limit(model, program, program.weight_bytes)
-            return paths.built(program, 0, program.weight_bytes, model.warnings)
+            return paths.built(program, 0, program.weight_bytes, warnings)
 
         program = fold_splats(program, mode)
         placement = storage.place(program, mode, options.inline_limit, stage.blob.write)
@@ -127,5 +133,5 @@ def _write(
         else:
             code = machine.object_code(module)
             code_bytes = stage.write_code(program, placement, code, module.exports)
-    warnings = (*model.warnings, *checks.size_warnings(program, placement, mode))
+    warnings += checks.size_warnings(program, placement, mode)
     return paths.built(program, code_bytes, placement.bytes, warnings)

@@ -58,6 +58,8 @@ class Code(StrEnum):
     QUANTISED = "W007"
     UNUSED_WEIGHTS = "W008"
     TENSOR_FILE = "W009"
+    CORE_ASSUMED = "W010"
+    NAME_CLASH = "W011"
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,11 @@ def named_model(name):
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)])
 
 
-def output_of(*command, stdin=b"", **options):
+def output_of(program, *arguments, stdin=b"", **options):
+    """A program with no folder in its name is a tool that the test needs."""
+    if isinstance(program, str) and "/" not in program:
+        program = needs.tool(program)
+    command = program, *arguments
     done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, **options)
     assert done.returncode == 0, done.stderr.decode(errors="replace")
     return done.stdout
@@ -68,7 +72,16 @@ def c_program(folder, source, *inputs, compiler="gcc", flags=("-std=c99",)):
     path = folder / ("main.cpp" if compiler == "g++" else "main.c")
     path.write_text(source)
     program, strict = folder / "program", [*STRICT, "-Wl,--fatal-warnings"]
-    output_of(needs.tool(compiler), *flags, *strict, f"-I{folder}", path, *inputs, "-o", program)
+    output_of(
+        needs.compiler(compiler, *flags),
+        *flags,
+        *strict,
+        f"-I{folder}",
+        path,
+        *inputs,
+        "-o",
+        program,
+    )
     return program
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from nnjit import compiler, parse
 from nnjit.cli.arguments import options_of
 from nnjit.cli.output import warn
+from nnjit.emit.checks import target_warnings
 from nnjit.errors import Diagnostic
 from nnjit.in_process import declared_inputs
 from nnjit.ir.graph.model import Model, Tensor, is_symbolic
@@ -40,7 +41,7 @@ def prepare(arguments: Namespace, *, invents_inputs: bool) -> Job:
     if arguments.input:
         options = with_shapes_of(arguments.input, declared_inputs(source, options), options)
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
-    warn(model.warnings)
+    warn(model.warnings + target_warnings(compiler.target_for(model, options)))
     if arguments.input or not invents_inputs:
         return Job(model, options, list(read_files(arguments.input, model.inputs).values()))
     random = np.random.default_rng(0)

@@ -125,7 +125,7 @@ def amount(count: int) -> str:
 
 
 def describe(target: Target) -> str:
-    return f"{target.name if target.is_x86 else target.cpu} on {target.triple}"
+    return target.description
 
 
 @contextmanager

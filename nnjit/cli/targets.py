@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from rich.text import Text
 
 from nnjit.cli.output import out, print_table, table
-from nnjit.emit.helpers import find_helpers
-from nnjit.emit.link import find_linker
+from nnjit.emit.helpers import find_helpers, helpers_package
+from nnjit.emit.link import linker_for
 from nnjit.llvm import machine
 from nnjit.runtime.emulator import emulator_name, emulator_package, find_emulator
 from nnjit.targets import Host, Target, choose_target, is_foreign, runs_on
@@ -46,10 +46,11 @@ def _own_sets(host: Host) -> list[str]:
 def _linking(target: Target) -> str:
     if not emulator_name(target):
         return "no"
-    if not find_linker():
+    if not linker_for(target):
         return "needs nnjit[link]"
-    if not target.fuses(4) and target.is_cortex_m and not find_helpers(target):
-        return f"needs gcc-{target.toolchain}"
+    is_soft_float = target.pointer_bytes == 4 and not target.has("fpregs")
+    if is_soft_float and not find_helpers(target):
+        return f"needs {helpers_package(target)}"
     return "yes"
 
 
@@ -58,6 +59,8 @@ def _running(target: Target, host: Host) -> str:
         return "natively"
     if not (name := emulator_name(target)):
         return "no"
+    if not linker_for(target):
+        return "needs nnjit[link]"
     if not find_emulator(target):
         return f"needs {emulator_package(target)}"
     return f"QEMU's {board_for(target).name}" if target.is_cortex_m else name

@@ -33,7 +33,7 @@ def check_threads(target: Target, threads: int) -> None:
 
 def check_host(target: Target, host: Host) -> None:
     if not runs_on(target, host):
-        message = f"this CPU, {host.cpu}, cannot run code for {target.name} on {target.triple}"
+        message = f"this CPU, {host.cpu}, cannot run code for {target.description}"
         raise error(Code.TARGET, message, hint="`nnjit targets` lists what it can run")
 
 
@@ -58,6 +58,15 @@ def check_memory_limit(model: Model, program: Program, weight_bytes: int) -> Non
         message = f"`{model.name}` needs {total:,} bytes, {parts}; its `memory_limit` is {limit:,}"
         hint = "raise the limit, or try `--optimize size` or `--precision int8`"
         raise error(Code.MEMORY_LIMIT, message, model.settings.place, hint)
+
+
+def target_warnings(target: Target) -> tuple[Diagnostic, ...]:
+    if not target.is_assumed:
+        return ()
+    message = f"the triple does not say which core, so the code is for the least, {target.cpu}"
+    better = "cortex-m4" if target.is_cortex_m else "cortex-a7"
+    hint = f"code for your own core is faster: name it, as in `--cpu {better}`"
+    return (Diagnostic(Code.CORE_ASSUMED, message, hint=hint),)
 
 
 def size_warnings(

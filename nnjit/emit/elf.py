@@ -1,4 +1,4 @@
-"""Relocatable ELF objects of either class: read, and given one more section."""
+"""Relocatable ELF objects of either class: read, amended, and given one more section."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from nnjit.errors import Code, error
 from nnjit.ir.graph.types import Array, DType
 
-_PROGBITS, _SYMTAB, _STRTAB = 1, 2, 3
+_PROGBITS, _SYMTAB, _STRTAB, _REL = 1, 2, 3, 9
 _WRITE, _ALLOC = 1, 2
 _GLOBAL_OBJECT = 0x11
 _MOST_SECTIONS = 0xFF00
@@ -70,12 +70,12 @@ class Elf:
         self.symbols = self._view(
             layout.symbol, table["offset"], table["size"] // layout.symbol.itemsize
         )
-        self._symbol_names = self._contents(table["link"])
+        self._symbol_names = self.contents(table["link"])
 
     def _view(self, dtype: DType, offset: int, count: int) -> Array:
         return np.frombuffer(self.data, dtype, int(count), int(offset))
 
-    def _contents(self, index: int) -> bytes:
+    def contents(self, index: int) -> bytes:
         section = self.sections[index]
         return self._view(np.dtype("u1"), section["offset"], section["size"]).tobytes()
 
@@ -89,10 +89,26 @@ class Elf:
 
     def drop_section(self, name: str) -> None:
         """Leaves its entry empty, so that the others keep their numbers."""
-        names = self._contents(self.header["names"])
+        names = self.contents(self.header["names"])
         for index, start in enumerate(self.sections["name"].tolist()):
             if names.startswith(f"{name}\0".encode(), start):
                 self.sections[index] = 0
+
+    def drop_symbol(self, index: int) -> None:
+        """For a global one, in a 32-bit object, that relocations name but do not use."""
+        last = len(self.symbols) - 1
+        self.symbols[index], self.symbols = self.symbols[last], self.symbols[:last]
+        self.sections["size"][self.sections["type"] == _SYMTAB] -= self.symbols.itemsize
+        for table in self.sections[self.sections["type"] == _REL]:
+            words = self._view(np.dtype("<u4"), table["offset"], table["size"] // 4)[1::2]
+            symbols = words >> 8
+            words[symbols == last] = words[symbols == last] & 0xFF | index << 8
+            words[symbols == index] &= 0xFF
+
+    def with_contents(self, index: int, contents: bytes) -> Elf:
+        """Uses up this object, for one in which a section that is not loaded has other bytes."""
+        self.sections[["offset", "size"]][index] = len(self.data), len(contents)
+        return Elf(bytes(self.data) + contents)
 
     def read_only_bytes(self) -> int:
         is_read_only = self.sections["flags"] & (_ALLOC | _WRITE) == _ALLOC
@@ -113,7 +129,7 @@ class Elf:
         sections["offset"][1:] += end + len(after)
         after += self.data
 
-        names = self._contents(self.header["names"])
+        names = self.contents(self.header["names"])
         sections[["name", "type", "flags"]][count] = len(names), _PROGBITS, _ALLOC
         sections[["offset", "size", "align"]][count] = start, length, align
         names += f".rodata.{symbol}\0".encode()

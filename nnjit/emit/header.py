@@ -7,6 +7,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+from nnjit.emit.clashes import SYSTEM_MACROS
 from nnjit.errors import Code, error
 from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, FAILURES
@@ -31,7 +32,7 @@ def symbol_prefix(chosen: str | None, model_name: str) -> str:
 
 def header_text(model: Model, program: Program, weights_mode: str) -> str:
     name, macro, target = program.name, program.name.upper(), program.target
-    about = f"The model `{name}`, compiled by nnjit for {target.name} on {target.triple}."
+    about = f"The model `{name}`, compiled by nnjit for {target.description}."
     if weights_mode == "placeholder":
         about += " Its weights are a placeholder, all zeros: its results mean nothing."
     sections = [
@@ -83,7 +84,13 @@ def _side(prefix: str, tensors: Sequence[Tensor]) -> Iterator[str]:
 
 
 def _statuses(macro: str) -> str:
-    lines = [_comment("What the functions return."), f"#define {macro}_OK 0"]
+    about, success = "What the functions return.", f"#define {macro}_OK 0"
+    if owner := SYSTEM_MACROS.get(f"{macro}_OK"):
+        about += (
+            f" Success is 0. With <{owner}>, which must come first, {macro}_OK is that header's."
+        )
+        success = f"#ifndef {macro}_OK\n{success}\n#endif"
+    lines = [_comment(about), success]
     for status, failure in FAILURES.items():
         lines.append(f"#define {macro}_ERROR_{status.name} {status.value} /* {failure.meaning} */")
     return "\n".join(lines)

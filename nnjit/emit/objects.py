@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from nnjit.emit import arm
 from nnjit.emit.elf import Elf, header_room
 from nnjit.errors import Code, error
 from nnjit.ir.kernel.linkage import BLOB_MARKER, blob_symbol
@@ -73,6 +74,8 @@ def join(program: Program, code: bytes, blob: Blob) -> ObjectFile:
     symbol = blob_symbol(program.name)
     if program.target.object_format == "elf":
         elf = Elf(code)
+        if program.target.is_arm_32 or program.target.is_cortex_m:
+            elf = arm.amended(elf, program.target)
         if program.target.system == "none":
             # GNU ld would warn that the firmware's own objects have no such note.
             elf.drop_section(".note.GNU-stack")

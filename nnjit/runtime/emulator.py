@@ -21,7 +21,10 @@ from nnjit.runtime import trace
 from nnjit.targets import Target
 from nnjit.targets.boards import board_for
 
-_USER_MODE = {"aarch64": "aarch64", "armv7": "arm", "riscv64": "riscv64", "x86_64": "x86_64"}
+_USER_MODE = {
+    **{name: name for name in ("aarch64", "riscv64", "x86_64")},
+    **dict.fromkeys(("armv5te", "armv6", "armv7"), "arm"),
+}
 # Each instruction takes 2⁶ ns, which is at least one tick of every board's timer.
 _TIME_SHIFT = 6
 
@@ -40,6 +43,12 @@ def emulator_package(target: Target) -> str:
 def find_emulator(target: Target) -> str | None:
     name = emulator_name(target)
     return name and (shutil.which(name) or shutil.which(f"{name}-static"))
+
+
+def find_c_library(target: Target) -> Path | None:
+    """The root under which a cross toolchain keeps it."""
+    root = Path("/usr", target.toolchain)
+    return root if (root / "lib/libc.so.6").exists() else None
 
 
 def require_emulator(target: Target) -> str:
@@ -116,12 +125,14 @@ class Emulated:
 
     def _libraries(self) -> Sequence[str]:
         """Only code with threads needs the C library of its machine."""
-        toolchain = self.program.target.toolchain
+        target = self.program.target
         if not any(call.shared for call in self.program.calls):
             return ()
-        if not (root := Path("/usr", toolchain)).joinpath("lib/libc.so.6").exists():
-            message = f"running code with threads under QEMU needs the C library in `{root}`"
-            hint = f"install `gcc-{toolchain}`, or leave out `--threads`"
+        if not (root := find_c_library(target)):
+            message = (
+                f"running code with threads under QEMU needs the C library of {target.toolchain}"
+            )
+            hint = f"install `gcc-{target.toolchain}`, or leave out `--threads`"
             raise error(Code.MISSING_TOOL, message, hint=hint)
         return "-L", str(root)
 

@@ -16,6 +16,11 @@ class Cpu:
     features: frozenset[str]
     """Of the fullest chip with this core."""
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether `--features` can add nothing to it that is the hardware's."""
+        return self.family is CORTEX_M or (self.family is ARM and self.name != "generic")
+
 
 def _cpus(family: Family, architecture: str, rows: dict[str, str]) -> list[Cpu]:
     return [
@@ -31,6 +36,7 @@ _V4 = f"{_V3} avx512bw avx512cd avx512dq avx512vl"
 _HELIUM = "mve.fp fp-armv8d16"
 
 # An architecture's first CPU is its default, and a name's first architecture likewise.
+# The Cortex-M cores go from the least up.
 CPUS = (
     *_cpus(
         X86,
@@ -57,6 +63,8 @@ CPUS = (
             "neoverse-n2 neoverse-v1 neoverse-v2 apple-m2 apple-m3 apple-m4": "dotprod i8mm",
         },
     ),
+    *_cpus(ARM, "armv5te", {"arm926ej-s": "strict-align"}),
+    *_cpus(ARM, "armv6", {"arm1176jzf-s": "vfp2 strict-align"}),
     *_cpus(
         ARM,
         "armv7",

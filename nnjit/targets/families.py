@@ -73,7 +73,8 @@ ARM = Family(
     "32-bit Arm",
     {
         **_alone("fpregs hwdiv-arm strict-align"),
-        "vfp3d16": "fpregs",
+        "vfp2": "fpregs",
+        "vfp3d16": "vfp2",
         "vfp3": "vfp3d16",
         "vfp4d16": "vfp3d16",
         "vfp4": "vfp3 vfp4d16",

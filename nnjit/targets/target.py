@@ -34,6 +34,8 @@ class Target:
     widest_lane_bytes: int = 8
     abi: str = ""
     """The calling convention, where the triple does not settle it."""
+    is_assumed: bool = False
+    """Whether the options leave the architecture open, and this is the least that they allow."""
 
     @property
     def architecture(self) -> str:
@@ -41,12 +43,12 @@ class Target:
 
     @property
     def system(self) -> str:
-        """`linux`, `macosx`, `windows` or `none`."""
+        """`linux`, `macosx`, `ios`, `windows` or `none`."""
         return self.triple.split("-")[2].rstrip("0123456789.")
 
     @property
     def object_format(self) -> str:
-        return {"macosx": "mach-o", "windows": "coff"}.get(self.system, "elf")
+        return {"macosx": "mach-o", "ios": "mach-o", "windows": "coff"}.get(self.system, "elf")
 
     @property
     def is_x86(self) -> bool:
@@ -57,11 +59,21 @@ class Target:
         return self.architecture.startswith("thumb")
 
     @property
+    def is_arm_32(self) -> bool:
+        """Cortex-M apart."""
+        return self.architecture.startswith("armv")
+
+    @property
+    def description(self) -> str:
+        is_any_core = self.is_x86 or self.cpu == "generic"
+        return f"{self.name if is_any_core else self.cpu} on {self.triple}"
+
+    @property
     def toolchain(self) -> str:
         """GNU's name for the cross tools that suit a Cortex-M or a Linux target."""
         if self.is_cortex_m:
             return "arm-none-eabi"
-        if self.architecture == "armv7":
+        if self.is_arm_32:
             return "arm-linux-gnueabi" + "hf" * self.triple.endswith("hf")
         return f"{self.architecture}-linux-gnu"
 

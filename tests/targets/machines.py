@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from nnjit import compiler, parse
-from nnjit.emit.helpers import find_helpers
+from nnjit.emit.helpers import find_helpers, helpers_package
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.primitives import Gather, Sort
 from nnjit.ir.graph.scalar import FUNCTIONS
 from nnjit.llvm import machine
 from nnjit.options import Options
-from nnjit.runtime.emulator import emulator_name
+from nnjit.runtime.emulator import emulator_name, find_c_library, find_emulator
 from nnjit.targets import choose_target
 from tests import needs
 from tests.graphs import Sketch, assert_close
@@ -93,9 +93,12 @@ def target_of(**options):
 def require(**options):
     """The tools that it takes to link for this machine and to run it."""
     target = target_of(**options)
-    needs.tool(emulator_name(target))
+    if not find_emulator(target):
+        needs.missing(f"`{emulator_name(target)}` is not installed")
     if target.pointer_bytes == 4 and not find_helpers(target):
-        needs.missing(f"no cross compiler has brought libgcc for {target.triple}")
+        needs.missing(f"no libgcc for {target.triple}: install `{helpers_package(target)}`")
+    if options.get("threads", 1) > 1 and not find_c_library(target):
+        needs.missing(f"no C library for {target.triple}: install `gcc-{target.toolchain}`")
 
 
 def read(path, **options):

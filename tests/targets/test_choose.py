@@ -50,6 +50,34 @@ def choose(words, host=LAPTOP, **keywords):
         ("triple=x86_64-w64-mingw32", "x86_64-pc-windows-gnu", "x86-64"),
         ("triple=riscv32imac-unknown-none-elf", "riscv32-unknown-none-elf", "generic-rv32"),
         ("triple=riscv64-linux-gnu", "riscv64-unknown-linux-gnu", "generic-rv64"),
+        ("triple=riscv-none-elf", "riscv32-unknown-none-elf", "generic-rv32"),
+        ("triple=riscv32-esp-elf", "riscv32-unknown-none-elf", "generic-rv32"),
+        ("triple=arm-none-eabi", "thumbv6m-unknown-none-eabi", "cortex-m0plus"),
+        ("triple=arm-none-eabihf", "thumbv7em-unknown-none-eabihf", "cortex-m4"),
+        ("triple=arm-zephyr-eabi features=+dsp", "thumbv7em-unknown-none-eabi", "cortex-m4"),
+        ("triple=arm-none-eabi cpu=cortex-a7", "armv7-unknown-none-eabi", None),
+        ("triple=arm-unknown-linux-gnueabihf", "armv6-unknown-linux-gnueabihf", "arm1176jzf-s"),
+        ("triple=arm-linux-gnueabihf name=arm_neon", "armv7-unknown-linux-gnueabihf", "generic"),
+        ("triple=arm-linux-gnueabihf features=+vfp4", "armv7-unknown-linux-gnueabihf", "generic"),
+        ("triple=armv7hl-redhat-linux-gnueabi", "armv7-unknown-linux-gnueabihf", "generic"),
+        ("triple=armv6hl-suse-linux-gnueabi", "armv6-unknown-linux-gnueabihf", "arm1176jzf-s"),
+        ("triple=armv8l-linux-gnueabihf", "armv7-unknown-linux-gnueabihf", "generic"),
+        ("triple=arm-poky-linux-gnueabi", "armv5te-unknown-linux-gnueabi", "arm926ej-s"),
+        ("triple=aarch64-oe-linux", "aarch64-unknown-linux-gnu", "generic"),
+        ("triple=aarch64-buildroot-linux-uclibc", "aarch64-unknown-linux-musl", "generic"),
+        (
+            "triple=arm-buildroot-linux-uclibcgnueabihf cpu=cortex-a9",
+            "armv7-unknown-linux-musleabihf",
+            None,
+        ),
+        ("triple=arm-openwrt-linux-muslgnueabi", "armv5te-unknown-linux-musleabi", "arm926ej-s"),
+        ("triple=x86_64-conda-linux-gnu", "x86_64-unknown-linux-gnu", "x86-64"),
+        ("triple=aarch64-linux-android21", "aarch64-unknown-linux-android", "generic"),
+        ("triple=armv7a-linux-androideabi21", "armv7-unknown-linux-androideabi", "generic"),
+        ("triple=armv7-none-linux-android24", "armv7-unknown-linux-androideabi", "generic"),
+        ("triple=arm64-apple-ios15.2", "aarch64-apple-ios15.2", "generic"),
+        ("triple=aarch64-apple-ios-sim", "aarch64-apple-ios14.0-simulator", "generic"),
+        ("triple=x86_64-apple-ios", "x86_64-apple-ios12.0-simulator", "x86-64"),
     ],
 )
 def test_spellings(words, triple, cpu):
@@ -63,6 +91,15 @@ def test_spellings(words, triple, cpu):
         ("", "avx2 fma", "avx512f"),
         ("triple=x86_64-linux-gnu", "avx2", "avx512f"),
         ("triple=x86_64-pc-windows-msvc", "", "avx"),
+        ("triple=x86_64-linux-android", "", "avx"),
+        ("triple=x86_64-unknown-linux-musl", "", "avx"),
+        ("triple=x86_64-buildroot-linux-gnu", "", "avx"),
+        ("triple=x86_64-unknown-linux-musl name=native", "avx2", ""),
+        ("triple=armv7-unknown-linux-gnueabi", "", "fpregs"),
+        ("triple=armv7-unknown-linux-gnueabi features=+fpu", "vfp3d16", "neon"),
+        ("triple=arm-poky-linux-gnueabi cpu=cortex-a7", "neon vfp4", ""),
+        ("triple=armv7a-linux-androideabi21", "vfp3d16", "neon"),
+        ("triple=armv8l-linux-gnueabihf", "neon vfp4 hwdiv-arm", "dotprod"),
         ("cpu=alderlake", "avxvnni avx2 sse4.1", "avx512f"),
         ("cpu=znver4", "avx512vnni avx512vl", "avxvnni"),
         ("cpu=znver4 name=avx2", "avx2", "avx512f avx512vnni"),
@@ -93,7 +130,15 @@ def test_features(words, has, lacks):
         ("triple=aarch46-linux-gnu", "`aarch64-linux-gnu`"),
         ("triple=wasm32", "nnjit targets"),
         ("triple=thumbv7m-linux-gnueabi", "not a triple"),
-        ("triple=arm-none-eabi", "--cpu cortex-m4"),
+        ("triple=aarch64-unknown-freebsd", "not a triple"),
+        ("triple=aarch64-freebsd", "not a triple"),
+        ("triple=aarch64-linux-elf", "not a triple"),
+        ("triple=aarch64-unknown-linux-gnu_ilp32", "not a triple"),
+        ("triple=arm-linux-eabi", "not a triple"),
+        ("triple=arm-buildroot-uclinux-uclibcgnueabi", "not a triple"),
+        ("triple=armv7-apple-ios", "not a triple"),
+        ("triple=armv6-linux-gnueabihf name=arm_neon", "does not have `arm_neon`"),
+        ("triple=armv6-linux-gnueabihf cpu=cortex-a7", "not a CPU of"),
         ("cpu=cortex-m44", "`cortex-m4`"),
         ("triple=aarch64-linux-gnu cpu=cortex-m4", "`thumbv7em-none-eabihf`"),
         ("triple=thumbv7em-none-eabi cpu=cortex-m0", "`thumbv6m-none-eabi`"),
@@ -123,6 +168,7 @@ def test_a_models_own_target_gives_way_to_the_options():
     assert choose("cpu=haswell", preferred="generic").name == "avx2"
     assert choose("triple=armv7-linux-gnueabihf", preferred="arm_neon").has("neon")
     assert choose("triple=aarch64-linux-gnu", preferred="avx2").has("neon")
+    assert not choose("triple=armv6-linux-gnueabihf", preferred="arm_neon").has("neon")
 
 
 def test_what_a_host_runs():
@@ -150,7 +196,7 @@ targets = [choose_target(host, triple=triple) for triple in triples.KNOWN]
 for cpu in cpus.CPUS:
     triple = "arm-linux-gnueabihf" if cpu.architecture == "armv7" else None
     targets.append(choose_target(host, triple=triple, cpu=cpu.name))
-for triple in "x86_64-linux-gnu", "aarch64-linux-gnu", "arm-linux-gnueabi", "riscv64-linux-gnu":
+for triple in "x86_64-linux-gnu", "aarch64-linux-gnu", "armv7-linux-gnueabi", "riscv64-linux-gnu":
     family = next(x.family for x in cpus.CPUS if x.architecture.startswith(triple.split("-")[0]))
     targets.append(choose_target(host, triple=triple, features=",".join(family.needs)))
 for target in targets:

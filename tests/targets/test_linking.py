@@ -15,7 +15,7 @@ from tests.targets import machines
 
 MNIST = machines.EXAMPLES[-1]
 ZIG = [sys.executable, "-m", "ziglang"]
-_MAIN = """
+MAIN = """
 #include <stdio.h>
 #include "m.h"
 
@@ -61,7 +61,7 @@ def test_objects_link_into_newlib_programs(tmp_path, core, abi, options):
     model, _, _ = write_mlp(tmp_path)
     built = build(model, tmp_path / "m.o", cpu=f"cortex-{core}", **options)
     flags = f"-mcpu=cortex-{core}", f"-mfloat-abi={abi}", "--specs=rdimon.specs"
-    program = c_program(tmp_path, _MAIN, built.path, compiler="arm-none-eabi-gcc", flags=flags)
+    program = c_program(tmp_path, MAIN, built.path, compiler="arm-none-eabi-gcc", flags=flags)
     assert b" T m_infer" in output_of(needs.tool("arm-none-eabi-nm"), program)
 
 
@@ -71,6 +71,8 @@ def test_objects_link_into_newlib_programs(tmp_path, core, abi, options):
         ({"cpu": "cortex-m4"}, None),
         ({"cpu": "cortex-m55", "optimize": "size"}, None),
         ({"cpu": "cortex-a7"}, None),
+        ({"target_triple": "arm-linux-gnueabihf"}, None),
+        ({"target_triple": "arm-linux-gnueabi"}, "__aeabi_"),
         ({"target_triple": "aarch64-linux-gnu"}, None),
         ({"target_triple": "riscv32imafc-none-elf"}, None),
         ({"target_triple": "riscv64gc-none-elf"}, None),
@@ -115,13 +117,14 @@ def test_optimising_for_size_makes_less_code(tmp_path, machine):
     ("machine", "gnu"), [("aarch64", "aarch64-linux-gnu"), ("a7", "arm-linux-gnueabihf")]
 )
 def test_every_kind_of_artifact_runs_on_arm_linux(tmp_path, machine, gnu, emit, threads):
-    machines.require(**(options := machines.MACHINES[machine]))
+    # Any program that is linked dynamically needs the C library, as code with threads does.
+    machines.require(threads=2, **(options := machines.MACHINES[machine]))
     model, x, y = write_mlp(tmp_path, (700, 500, 3))
     name = {"obj": "m.o", "lib": "libm.a", "shared": "libm.so", "exe": "m"}[emit]
     program = build(model, tmp_path / name, emit, threads=threads, **options).path
     assert (b"pthread_create" in program.read_bytes()) == (threads > 1)
     if emit != "exe":
-        program = c_program(tmp_path, _MAIN, program, compiler=f"{gnu}-gcc", flags=["-pthread"])
+        program = c_program(tmp_path, MAIN, program, compiler=f"{gnu}-gcc", flags=["-pthread"])
     qemu = f"qemu-{gnu.split('-')[0]}", "-L", f"/usr/{gnu}", "-E", f"LD_LIBRARY_PATH={tmp_path}"
     found = np.frombuffer(output_of(*qemu, program, stdin=x.tobytes()), np.float32)
     np.testing.assert_allclose(found, y[0], atol=1e-5)
@@ -133,6 +136,8 @@ def test_every_kind_of_artifact_runs_on_arm_linux(tmp_path, machine, gnu, emit, 
     [
         "aarch64-apple-darwin",
         "x86_64-apple-darwin",
+        "aarch64-apple-ios",
+        "aarch64-apple-ios-sim",
         "aarch64-pc-windows-msvc",
         "x86_64-pc-windows-msvc",
         "x86_64-pc-windows-gnu",
@@ -147,7 +152,8 @@ def test_other_systems_link_with_no_library(tmp_path, triple, emit):
     build(MNIST, path, emit, target_triple=triple, **options)
     linked, architecture = tmp_path / "linked", triple.split("-")[0]
     if "apple" in triple:
-        flags = ["build-exe", "-target", f"{architecture}-macos", "-fno-compiler-rt"]
+        system = {"darwin": "macos", "ios": "ios", "sim": "ios-simulator"}[triple.split("-")[-1]]
+        flags = ["build-exe", "-target", f"{architecture}-{system}", "-fno-compiler-rt"]
         flags += ["-fno-ubsan-rt", "-OReleaseFast", "-fentry=_m_infer", f"-femit-bin={linked}"]
     elif "windows" in triple:
         flags = ["lld-link", "-entry:m_infer", "-subsystem:console", "-WX", f"-out:{linked}"]

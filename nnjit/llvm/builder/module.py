@@ -7,8 +7,14 @@ from typing import Protocol
 
 from nnjit.targets import Target
 
-# No unwind tables, and no calls to memset or memcpy in place of loops.
+# No exceptions, and no calls to memset or memcpy in place of loops.
 _FREESTANDING = 'nounwind "no-builtins"'
+# Linux guards a program's indirect branches only if a note in every object allows it.
+# LLVM writes the note for these flags of a module. The attribute is what a function needs beside.
+_BRANCH_GUARDS = {
+    "x86_64": (("cf-protection-branch", "cf-protection-return"), ""),
+    "aarch64": (("branch-target-enforcement",), '"branch-target-enforcement"'),
+}
 _ESCAPED = [f"\\{byte:02X}" for byte in range(256)]
 
 
@@ -27,8 +33,14 @@ class Code(Protocol):
 class Module:
     """Every symbol starts with `prefix`, a C identifier. Methods give a symbol with its @."""
 
-    def __init__(self, prefix: str, target: Target, *, optimize_size: bool = False) -> None:
+    def __init__(
+        self, prefix: str, target: Target, *, optimize_size: bool = False, is_linked: bool = False
+    ) -> None:
+        """`is_linked` is for code that becomes part of a program, and is not loaded by LLVM."""
         self.prefix, self.target, self.optimize_size = prefix, target, optimize_size
+        self._unwinding = "uwtable" * (is_linked and target.system != "none")
+        guards = _BRANCH_GUARDS if is_linked and target.system == "linux" else {}
+        self._flags, self._guard = guards.get(target.architecture, ((), ""))
         self.exports: list[str] = []
         self._declarations: dict[str, str] = {}
         self._data: list[str] = []
@@ -80,7 +92,8 @@ class Module:
     def _function(
         self, code: Code, symbol: str, linkage: str, returns: str, attributes: str
     ) -> None:
-        attributes = f"{_FREESTANDING} {attributes}{' optsize' if self.optimize_size else ''}"
+        size = "optsize" * self.optimize_size
+        attributes = f"{_FREESTANDING} {self._unwinding} {self._guard} {attributes} {size}"
         head = f"define {linkage} {returns} {symbol}({', '.join(code.parameters)}) {attributes}"
         self._functions.append(f"{head}{self._section('text', symbol)} {code.text()}")
 
@@ -106,12 +119,15 @@ class Module:
     def machine_code(self, stem: str, signature: str, instructions: bytes) -> str:
         """A function given as bytes, since inline assembly works only for the host.
 
-        `signature` is LLVM's, with `{}` for the symbol.
+        `signature` is LLVM's, with `{}` for the symbol. It must be called directly and, but on
+        32-bit Arm, leave the stack alone: its unwind table says that it does.
         """
         symbol, is_new = self._private_symbol(stem, instructions)
+        unwinding = "" if self.target.is_arm_32 else self._unwinding
+        attributes = f"naked noinline optnone nounwind {unwinding}"
         if is_new:
             self._functions.append(
-                f"define internal {signature.format(symbol)} naked noinline optnone nounwind"
+                f"define internal {signature.format(symbol)} {attributes}"
                 f"{self._section('text', symbol)} prologue {bytes_constant(instructions)}"
                 " {\n  unreachable\n}"
             )
@@ -120,4 +136,9 @@ class Module:
     def text(self) -> str:
         head = f'source_filename = "{self.prefix}"\ntarget triple = "{self.target.triple}"'
         groups = [head, "\n".join(self._data), *self._functions, *self._declarations.values()]
+        if self._flags:
+            # 8 asks that modules which are merged keep the lesser value.
+            flags = [f'!{at} = !{{i32 8, !"{name}", i32 1}}' for at, name in enumerate(self._flags)]
+            numbers = ", ".join(f"!{at}" for at in range(len(flags)))
+            groups.append("\n".join([f"!llvm.module.flags = !{{{numbers}}}", *flags]))
         return "\n\n".join(filter(None, groups)) + "\n"

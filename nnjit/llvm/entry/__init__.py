@@ -27,7 +27,9 @@ def generate(
     measure: Measure | None = None,
 ) -> Module:
     """The module of an artifact. Its blob is in `archive`, zeros, or else added to its object."""
-    module = Module(program.name, program.target, optimize_size=program.optimize_size)
+    module = Module(
+        program.name, program.target, optimize_size=program.optimize_size, is_linked=True
+    )
     meter = Meter(module, program, measure) if measure else None
     kernels = define_run(module, program, placement, meter.after if meter else None)
     binder = export_binding(module, archive) if archive else None

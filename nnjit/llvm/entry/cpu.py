@@ -45,8 +45,8 @@ _FEATURES = {
     "lzcnt": (_EXTENDED + 1, 0, _ECX, 5),
 }
 
-# mov r8, rdx; mov eax, edi; mov ecx, esi; push rbx; cpuid; store eax, ebx, ecx, edx; pop rbx; ret
-_CPUID = bytes.fromhex("4989d0 89f8 89f1 53 0fa2 418900 41895804 41894808 4189500c 5b c3")
+# mov r8, rdx; mov eax, edi; mov ecx, esi; keep rbx in r9; cpuid; store the four; restore rbx; ret
+_CPUID = bytes.fromhex("4989d0 89f8 89f1 4989d9 0fa2 418900 41895804 41894808 4189500c 4c89cb c3")
 # xor ecx, ecx; xgetbv; ret
 _XGETBV = bytes.fromhex("31c9 0f01d0 c3")
 # The bits of XCR0 that say that the system saves these registers.

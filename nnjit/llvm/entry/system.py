@@ -114,23 +114,25 @@ def _words(*instructions: int) -> bytes:
 
 
 _GENERIC_CALLS = _Calls(63, 64, 56, 62, 222, 78, 94)
+_ARM = Linux(
+    _Calls(3, 4, 322, 19, 192, 332, 248),
+    # push {r4, r5, r7, lr}; load r4, r5 and r7 from the stack; svc 0; pop {r4, r5, r7, pc}
+    _words(0xE92D40B0, 0xE59D4010, 0xE59D5014, 0xE59D7018, 0xEF000000, 0xE8BD80B0),
+    _words(0xE1A0000D),  # mov r0, sp
+)
+# A dynamic loader jumps to the prelude, which therefore starts as a guarded branch must land.
 _LINUX = {
     "x86_64": Linux(
         _Calls(0, 1, 257, 8, 9, 267, 231),
         bytes.fromhex("4989ca 488b442408 0f05 c3"),  # mov r10, rcx; mov rax, [rsp+8]; syscall; ret
-        bytes.fromhex("4889e7 50"),  # mov rdi, rsp; push rax
+        bytes.fromhex("f30f1efa 4889e7 50"),  # endbr64; mov rdi, rsp; push rax
     ),
     "aarch64": Linux(
         _GENERIC_CALLS,
         _words(0xAA0603E8, 0xD4000001, 0xD65F03C0),  # mov x8, x6; svc 0; ret
-        _words(0x910003E0),  # mov x0, sp
+        _words(0xD503245F, 0x910003E0),  # bti c; mov x0, sp
     ),
-    "armv7": Linux(
-        _Calls(3, 4, 322, 19, 192, 332, 248),
-        # push {r4, r5, r7, lr}; load r4, r5 and r7 from the stack; svc 0; pop {r4, r5, r7, pc}
-        _words(0xE92D40B0, 0xE59D4010, 0xE59D5014, 0xE59D7018, 0xEF000000, 0xE8BD80B0),
-        _words(0xE1A0000D),  # mov r0, sp
-    ),
+    **dict.fromkeys(("armv5te", "armv6", "armv7"), _ARM),
     "riscv64": Linux(
         _GENERIC_CALLS,
         _words(0x00080893, 0x00000073, 0x00008067),  # mv a7, a6; ecall; ret

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from nnjit.ir.graph.types import I32, I64
+from nnjit.ir.graph.types import I64
 from nnjit.ir.kernel.program import Call, Placement, Program
 from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.register import Register
 from nnjit.llvm.program import threads
+from nnjit.llvm.program.clock import nanoseconds
 from nnjit.llvm.program.run import define_run
 
 PREFIX = "jit"
-_MONOTONIC_CLOCK = 1
 
 # Python takes longer to find an array's address than a small model takes to run, so the generated
 # code reads it. Both offsets are fixed by macros that every extension module compiles in.
@@ -30,7 +29,7 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
 
     def charge(code: Function, call: Call) -> None:
         last, total = code.symbol(clocks), code.symbol(clocks).at(numbers[call], 8)
-        now = _nanoseconds(code)
+        now = nanoseconds(code)
         total.store(total.load(I64) + now - last.load(I64))
         last.store(now)
 
@@ -42,7 +41,7 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
     with code.loop(count + 2) as at:
         table.at(at, width).store(items.at(at, width).load_pointer().at(_ARRAY_DATA).load_pointer())
     if is_timed:
-        code.symbol(clocks).store(_nanoseconds(code))
+        code.symbol(clocks).store(nanoseconds(code))
     outputs = table.at(len(program.inputs), width)
     code.return_(code.call(run, table, outputs, *map(table.load_pointer, (count, count + 1))))
     module.export("call", code)
@@ -53,10 +52,3 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
         code.return_(code.symbol(clocks))
         module.export("clocks", code, "ptr")
     return module
-
-
-def _nanoseconds(code: Function) -> Register:
-    time, word = code.local("[2 x i64]"), code.size_type
-    callee = code.module.declare("clock_gettime", "i32", ["i32", "ptr"])
-    code.call(callee, code.constant(_MONOTONIC_CLOCK, I32), time)
-    return time.load(word).cast(I64) * 10**9 + time.at(word.itemsize).load(word).cast(I64)

@@ -16,7 +16,7 @@ def plain_instruction(target: Target, dtype: DType) -> Instruction:
     lanes, is_fused = target.lanes(dtype.itemsize), target.fuses(dtype.itemsize)
     registers = target.registers
     if not target.vector_bytes:
-        if dtype not in FLOATS or not (is_fused or target.has("vfp3d16")):
+        if dtype not in FLOATS or not (is_fused or target.has("vfp2")):
             return Instruction("plain", 1, 1, target.general_registers - _BOOKKEEPING)
         if target.pairs_floats:
             # One load serves as many products as it has lanes.
