@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from rich.text import Text
 
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors, distance
-from nnjit.cli.output import out, shown, working
+from nnjit.cli.output import counted, err, out, shown, working
 from nnjit.errors import Code, error
-from nnjit.ir.graph.evaluate import Evaluator
-from nnjit.ir.graph.types import I8, U8, Array, DType, number_facts
+from nnjit.ir.graph.types import Array, DType, number_facts
+from nnjit.tools import rounding
 from nnjit.weights.formats.stored import is_float
 
 _TOLERANCE = 1e-5
+_MARGIN = 4
 _MOST_LINES = 10
 
 
@@ -31,7 +32,11 @@ def _tolerance(text: str) -> float:
 def configure(parser: ArgumentParser) -> None:
     add_tensors(parser, "--input", "a file as for `nnjit run`; default: random values")
     add_tensors(parser, "--expected", "the right results; default: the NumPy evaluator's")
-    largest = "largest absolute difference; default: 1e-5"
+    largest = (
+        "largest absolute difference. Default: 1e-5 with --expected; without it, the largest of"
+        f" 1e-5, 1e-5 of the output's largest value (more for 16-bit floats), and {_MARGIN} times"
+        " as far as the model's own rounding moves that element"
+    )
     parser.add_argument("--tolerance", metavar="X", type=_tolerance, help=largest)
     add_model(parser, "[--input FILE --expected FILE]")
 
@@ -46,20 +51,56 @@ def run(arguments: Namespace) -> int:
             expected = job.read_files(arguments.expected, work.model.outputs, "output")
         found = work.outputs()
         if not arguments.expected:
-            expected = _evaluated(work)
-    if arguments.tolerance is not None or arguments.expected:
-        tolerance = _TOLERANCE if arguments.tolerance is None else arguments.tolerance
-        return _compare(found, expected, dict.fromkeys(expected, tolerance))
-    scaled = {name: _scaled_tolerance(found[name].dtype, x) for name, x in expected.items()}
-    return _compare(found, expected, scaled)
+            expected = dict(zip(found, rounding.reference(work.model, work.inputs), strict=True))
+        if arguments.tolerance is not None or arguments.expected:
+            tolerance = _TOLERANCE if arguments.tolerance is None else arguments.tolerance
+            checks = [_Check(name, found[name], x, tolerance) for name, x in expected.items()]
+        else:
+            checks = _with_default_tolerances(work, found, expected, is_random=not arguments.input)
+    return _compare(checks, names_outputs=len(found) > 1)
 
 
-def _evaluated(work: job.Job) -> dict[str, Array]:
-    """In float64, unless the model quantises: its steps fall where float32 puts them."""
-    graph = work.model.graph
-    is_quantised = any(node.type.dtype in (I8, U8) for node in graph.nodes)
-    results = Evaluator(work.model.payload, wide=not is_quantised).outputs(graph, work.inputs)
-    return dict(zip((tensor.name for tensor in work.model.outputs), results, strict=True))
+class _Check:
+    """An output, flat, with a tolerance for each element."""
+
+    def __init__(self, name: str, found: Array, expected: Array, tolerance: float) -> None:
+        self.name, self.found, self.expected = name, found.ravel(), expected.ravel()
+        self.least = tolerance
+        self.tolerances = np.full(found.size, tolerance)
+        self.differences = _differences(found, expected)
+
+    @property
+    def wrong(self) -> Array:
+        return np.flatnonzero(~(self.differences <= self.tolerances))
+
+    def allow(self, variant: Array) -> None:
+        """Widens each tolerance by how far rounding alone took that element in `variant`."""
+        moved = _differences(variant, self.expected).astype(np.float64)
+        is_finite = np.isfinite(moved)
+        self.tolerances = np.maximum(self.tolerances, _MARGIN * np.where(is_finite, moved, 0))
+        # Where the model overflows in its own type, only that very result is excused.
+        self.differences[~is_finite & (_differences(variant, self.found) == 0)] = 0
+
+
+def _with_default_tolerances(
+    work: job.Job, found: Mapping[str, Array], expected: Mapping[str, Array], *, is_random: bool
+) -> list[_Check]:
+    checks = [
+        _Check(name, found[name], x, _scaled_tolerance(found[name].dtype, x))
+        for name, x in expected.items()
+    ]
+    if not (outside := sum(check.wrong.size for check in checks)):
+        return checks
+    # Tolerances only grow, so stopping at the first pass changes no verdict.
+    for variant in rounding.variants(work.model, work.inputs):
+        for check, array in zip(checks, variant, strict=True):
+            check.allow(array)
+        if not any(check.wrong.size for check in checks):
+            note = f"the model's own rounding accounts for {counted(outside, 'larger difference')}"
+            advice = "; typical values in --input may test it more closely" * is_random
+            err.print(f"note: {note}{advice}")
+            break
+    return checks
 
 
 def _scaled_tolerance(dtype: DType, expected: Array) -> float:
@@ -81,23 +122,21 @@ def _differences(found: Array, expected: Array) -> Array:
         return np.where(is_same, 0, np.abs(left - right))
 
 
-def _compare(
-    found: Mapping[str, Array], expected: Mapping[str, Array], tolerances: Mapping[str, float]
-) -> int:
+def _compare(checks: Sequence[_Check], *, names_outputs: bool) -> int:
     """The last line shows the largest tolerance, or the least that was exceeded."""
     count = wrong = 0
     largest, exceeded = 0.0, []
-    for name, right in expected.items():
-        differences = _differences(found[name], right)
-        places = np.flatnonzero(~(differences <= tolerances[name]))
+    for check in checks:
+        differences, places = check.differences, check.wrong
         for at in places[: max(_MOST_LINES - wrong, 0)]:
-            values = f"got {float(found[name].flat[at]):.8f}, expected {float(right.flat[at]):.8f}"
-            where = f" in `{shown(name)}`" if len(found) > 1 else ""
+            values = f"got {float(check.found[at]):.8f}, expected {float(check.expected[at]):.8f}"
+            where = f" in `{shown(check.name)}`" * names_outputs
             out.print(f"  mismatch at [{at}]: {values}, diff {_short(differences[at], 2)}{where}")
-        exceeded += [tolerances[name]] * bool(places.size)
-        count, wrong = count + right.size, wrong + places.size
+        exceeded += [check.tolerances[places].min()] if places.size else []
+        count, wrong = count + differences.size, wrong + places.size
         largest = float(differences.max(initial=largest))
-    tolerance = min(exceeded, default=max(tolerances.values(), default=_TOLERANCE))
+    widest = (check.tolerances.max(initial=check.least) for check in checks)
+    tolerance = min(exceeded, default=max(widest, default=_TOLERANCE))
     bounds = f"tolerance {_short(tolerance, 1)} (max diff: {_short(largest, 2)})"
     if wrong:
         out.print(

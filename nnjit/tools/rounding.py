@@ -1,0 +1,64 @@
+"""How far a model's own rounding moves its results, found by rounding it in several ways."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nnjit.errors import NnjitError
+from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.model import Model
+from nnjit.ir.graph.nodes import Node
+from nnjit.ir.graph.primitives import Elementwise, Result
+from nnjit.ir.graph.types import F32, F64, I8, U8, Array
+
+_TRIALS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Jostled(Evaluator):
+    """Moves each float32 result that had to be rounded to one of its two neighbours.
+
+    What is exact stays exact and equal values move alike, so that a model which compares or
+    truncates its floats takes the branches that it would on any machine.
+    """
+
+    key: np.uint64
+    only_sums: bool
+
+    def compute(self, node: Node, operands: Sequence[Any]) -> Array:
+        value = super().compute(node, operands)
+        is_spared = isinstance(node.op, Elementwise) and self.only_sums
+        if value.dtype != F32 or not operands or isinstance(node.op, Result) or is_spared:
+            return value
+        widened = [x.astype(F64) if x.dtype == F32 else x for x in operands]
+        exact = Evaluator(self.payload, wide=True).compute(node, widened).astype(F64)
+        with np.errstate(all="ignore"):
+            goes_up = exact.view(np.uint64) * self.key >= 2**63
+            moved = np.nextafter(value, np.where(goes_up, np.inf, -np.inf).astype(F32))
+        return np.where((value == exact) | (value == 0) | np.isinf(value), value, moved)
+
+
+def _is_quantised(model: Model) -> bool:
+    return any(node.type.dtype in (I8, U8) for node in model.graph.nodes)
+
+
+def reference(model: Model, inputs: Sequence[Array]) -> list[Array]:
+    """In float64, unless the model quantises: its steps fall where float32 puts them."""
+    return Evaluator(model.payload, wide=not _is_quantised(model)).outputs(model.graph, inputs)
+
+
+def variants(model: Model, inputs: Sequence[Array]) -> Iterator[list[Array]]:
+    """Results in the model's own types, each as right as any other, and none from compiled code."""
+    # Quantising is defined to the bit, and one step moved there would move every result.
+    only_sums = _is_quantised(model)
+    keys = np.random.default_rng(0).integers(2**64, size=_TRIALS, dtype=np.uint64) | np.uint64(1)
+    jostled = (_Jostled(model.payload, key=key, only_sums=only_sums) for key in keys)
+    for evaluator in (Evaluator(model.payload), *jostled):
+        # An index worked out in floats may be moved out of its range.
+        with suppress(NnjitError):
+            yield evaluator.outputs(model.graph, inputs)
