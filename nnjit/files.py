@@ -152,7 +152,7 @@ def atomic(*destinations: Path) -> Iterator[tuple[Path, ...]]:
 
     Missing folders are made. A link is written through, and a device or a pipe is copied to.
     """
-    _check_destinations(destinations)
+    check_destinations(destinations)
     renames: list[tuple[Path, Path]] = []
     copies: list[tuple[Path, Path]] = []
     temporaries: list[Path] = []
@@ -171,7 +171,7 @@ def atomic(*destinations: Path) -> Iterator[tuple[Path, ...]]:
                     renames.append((temporaries[-1], real))
         with _writing(", ".join(f"`{path}`" for path in destinations[:3])):
             yield tuple(temporaries)
-            _check_destinations(destinations)
+            check_destinations(destinations)
             for temporary, path in copies:
                 with temporary.open("rb") as source, path.open("ab") as stream:
                     shutil.copyfileobj(source, stream)
@@ -179,7 +179,7 @@ def atomic(*destinations: Path) -> Iterator[tuple[Path, ...]]:
                 temporary.replace(path)
 
 
-def _check_destinations(destinations: Iterable[Path]) -> None:
+def check_destinations(destinations: Iterable[Path]) -> None:
     inputs, outputs = set(map(_identity, _inputs.get(set()))) - {None}, set[str]()
     for path in destinations:
         is_input, real = _identity(path) in inputs, os.path.realpath(path)

@@ -22,22 +22,20 @@ def configure(parser: ArgumentParser) -> None:
         "--weights-dir",
         metavar="FOLDER",
         type=Path,
-        default=Path("weights"),
-        help="where the .npy files go; default: ./weights",
+        help="where the .npy files go; default: weights, or STEM_weights if that is taken",
     )
     add_options(parser, "model", "--dim", "--shape")
 
 
 def run(arguments: Namespace) -> int:
-    model, folder = arguments.model, arguments.weights_dir
+    model = arguments.model
     if model.suffix.lower() in (".nnl", ".tflite"):
         hint = "`nnjit compile` takes it as it is"
         raise error(Code.OPTION, f"`{model}` is not an ONNX file", hint=hint)
-    output = arguments.output or Path(f"{model.stem}.nnl")
     options = ParseOptions(dict(arguments.dim), dict(arguments.shape))
     with working(f"importing {model.name}"):
-        imported = import_onnx(model, output, folder, options)
+        imported = import_onnx(model, arguments.output, arguments.weights_dir, options)
     warn(imported.warnings)
-    wrote(f"{output}: {counted(imported.layers, 'layer')}")
-    wrote(f"{folder}: {counted(imported.weights, 'tensor')}")
+    wrote(f"{imported.source}: {counted(imported.layers, 'layer')}")
+    wrote(f"{imported.folder}: {counted(imported.weights, 'tensor')}")
     return 0

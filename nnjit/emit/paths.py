@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from nnjit import files
+from nnjit import authorship, files
 from nnjit.errors import Code, Diagnostic, did_you_mean, error
 from nnjit.ir.kernel.program import Program
 from nnjit.options import Options, PathLike
@@ -23,23 +25,34 @@ class Kind:
     pattern: str
     has_header: bool = False
     is_linked: bool = False
-    is_text: bool = False
     has_code: bool = True
     """Without, no weight is read."""
+    comment: str = ""
+    """The form of a comment, in a kind that is text."""
+    marks: tuple[bytes, ...] = (rb"_input_size\b", rb"_output_size\b", rb"_run\b")
+    """Patterns that together tell a file of this kind, from any release, from the user's own."""
 
+    @property
+    def is_text(self) -> bool:
+        return bool(self.comment)
+
+
+_HEADER_MARKS = (rb"#define \w+_NNJIT_H",)
+# An exported archive's tensors have no fingerprint, and may be the only copy of the weights.
+_ARCHIVE_MARKS = (rb"\AHNXWGT", rb'"id":"[0-9a-f]{12}/|"tensors":\[\]')
 
 KINDS = {
     kind.name: kind
     for kind in (
-        Kind("exe", "executable", "{}", is_linked=True),
+        Kind("exe", "executable", "{}", is_linked=True, marks=(rb"error\[E023\]: model `",)),
         Kind("obj", "object", "{}.o", has_header=True),
         Kind("lib", "static library", "lib{}.a", has_header=True),
         Kind("shared", "shared library", "lib{}.so", has_header=True, is_linked=True),
-        Kind("header", "C header", "{}.h", is_text=True, has_code=False),
-        Kind("llvm", "LLVM IR", "{}.ll", is_text=True),
-        Kind("asm", "assembly", "{}.s", is_text=True),
-        Kind("schedule", "schedule", "{}.schedule", is_text=True, has_code=False),
-        Kind("graph", "graph", "{}.graph", is_text=True, has_code=False),
+        Kind("header", "C header", "{}.h", comment="/* {} */", marks=_HEADER_MARKS, has_code=False),
+        Kind("llvm", "LLVM IR", "{}.ll", comment="; {}"),
+        Kind("asm", "assembly", "{}.s", comment="/* {} */"),
+        Kind("schedule", "schedule", "{}.schedule", comment="# {}", has_code=False),
+        Kind("graph", "graph", "{}.graph", comment="# {}", has_code=False),
     )
 }
 
@@ -88,6 +101,29 @@ def kind_named(name: str) -> Kind:
 
 
 def choose_paths(kind: Kind, stem: str, output: PathLike | None, options: Options) -> Paths:
+    """A path that the user did not name must be free, or hold what nnjit wrote."""
+    paths = _paths(kind, stem, output, options)
+    files.check_destinations(paths.all)
+    if output is None:
+        hint = f"choose another name with `-o`, or replace it with `-o {paths.artifact}`"
+        authorship.keep(paths.artifact, partial(_objection, kind.marks, kind.is_text), hint)
+    if kind.has_header and paths.header:
+        hint = "move it away, or choose another name with `-o`, which the header follows"
+        authorship.keep(paths.header, partial(_objection, _HEADER_MARKS, True), hint)
+    if paths.archive and options.archive is None:
+        hint = "name the archive with `--archive`"
+        authorship.keep(paths.archive, partial(_objection, _ARCHIVE_MARKS, False), hint)
+    return paths
+
+
+def _objection(marks: tuple[bytes, ...], is_text: bool, contents: authorship.Contents) -> str:
+    if is_text and (is_edited := authorship.is_edited(contents)) is not None:
+        return "it has been edited" * is_edited
+    is_ours = all(re.search(mark, contents) for mark in marks)
+    return "" if is_ours else "`nnjit compile` did not write it"
+
+
+def _paths(kind: Kind, stem: str, output: PathLike | None, options: Options) -> Paths:
     artifact = Path(kind.pattern.format(stem) if output is None else output)
     if os.path.isdir(artifact) or os.fspath(output or "").endswith(os.sep):
         hint = f"name a file, such as `-o {artifact / kind.pattern.format(stem)}`"

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnjit import files
+from nnjit import authorship, files
 from nnjit.emit import link, objects
 from nnjit.emit.library import write_library
-from nnjit.emit.paths import Paths
+from nnjit.emit.paths import KINDS, Paths
 from nnjit.ir.kernel.program import Placement, Program
 
 
@@ -24,7 +24,8 @@ class Stage:
     blob: objects.Blob
 
     def write_text(self, path: Path, text: str) -> None:
-        self.drafts[path].write_bytes(text.encode())
+        kind = KINDS["header"] if path == self.paths.header else self.paths.kind
+        self.drafts[path].write_bytes(authorship.sealed(text, kind.comment).encode())
 
     def write_code(
         self, program: Program, placement: Placement, code: bytes, symbols: Sequence[str]
