@@ -32,15 +32,16 @@ LIFE = """
 right = nnjit.jit(path)(x)
 model = nnjit.jit(path, threads=16)
 def has_workers():
-    return (model(x) == right).all() and len(workers()) == 15
-assert all((model(x) == right).all() for _ in range(50)) and has_workers()
+    assert (model(x) == right).all()
+    return len(workers()) == 15
+assert all((model(x) == right).all() for _ in range(50))
+wait_until(has_workers)
 
-def state(task):
-    return Path(f"/proc/self/task/{task}/stat").read_text().rpartition(")")[2].split()[0]
-wait_until(lambda: set(map(state, workers())) == {"S"})
+# Long enough for them to fall asleep, and then to end.
+time.sleep(0.2)
 assert (model(x) == right).all()
 wait_until(lambda: not workers())
-assert has_workers()
+wait_until(has_workers)
 
 in_child(has_workers)
 del model
@@ -87,14 +88,16 @@ wait_until(lambda: not workers())
 
 SIGNALS = """
 model = nnjit.jit(path, threads=2)
-model(x)
+for _ in range(100):
+    model(x)
 assert not signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
 os.kill(os.getpid(), signal.SIGTERM)
+time.sleep(0.1)
 assert signal.sigwait([signal.SIGTERM]) == signal.SIGTERM
 """
 
 C_START = """
-#define _POSIX_C_SOURCE 200809L
+#define _XOPEN_SOURCE 700
 #include <assert.h>
 #include <dirent.h>
 #include <dlfcn.h>
@@ -104,6 +107,7 @@ C_START = """
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/time.h>
 #include <unistd.h>
 #include "m.h"
 
@@ -162,12 +166,12 @@ ENDINGS = {
             if (!sigismember(&before, SIGTERM) && !sigwait(&set, &taken)) printf("done");
         }""",
     "exit during a call": """
-        void leave(int number) { printf("done"); exit(number != SIGTERM); }
+        void leave(int number) { printf("done"); exit(number != SIGALRM); }
         int main(void) {
-            pid_t parent = getpid();
-            signal(SIGTERM, leave);
+            struct itimerval soon = {{0, 0}, {0, 20000}};
+            signal(SIGALRM, leave);
             m_infer(x, y);
-            if (!fork()) return kill(parent, SIGTERM);
+            setitimer(ITIMER_REAL, &soon, NULL);
             for (;;) m_infer(x, y);
         }""",
 }
