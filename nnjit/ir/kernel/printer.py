@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise
+from nnjit.ir.graph.scalar import identity
 from nnjit.ir.kernel.expression import (
     Access,
     Buffer,
@@ -150,31 +151,39 @@ class _Printer:
     def tile(self, product: Product) -> Iterator[str]:
         tile, total, pooling = product.tile, product.total, product.pooling
         terms = f", {tile.instruction.terms} terms at once" if tile.instruction.terms > 1 else ""
-        head = f"tile of {tile.height} rows × {tile.vectors} vectors of {tile.lanes}"
+        head = f"tile of {_counted(tile.height, 'row')} × {_vectors(tile.vectors, tile.lanes)}"
 
         def summed() -> Iterator[str]:
-            start = self.value(product.start) if product.start else "0"
-            if total.combiner == "add":
-                yield f"{self.value(total)} = {start}"
+            yield self.start(total, product.start)
             unroll = f", unrolled by {tile.unroll[-1]}" if tile.unroll else ""
             yield from self.loops(product.depth, "k", term(), unroll)
             if pooling:
                 yield from self.combine(pooling.total, self.value(pooling.term))
 
         def term() -> Iterator[str]:
-            sides = (self.value(side) for side in (product.left, product.right) if side)
-            yield from self.combine(total, " * ".join(sides))
-            if product.edge and product.columns.size % tile.width:
-                yield f"# the last, narrower panel is {self.value(product.edge)}"
+            right = f" * {self.right(product, product.right)}" if product.right else ""
+            yield from self.combine(total, self.value(product.left) + right)
 
         def body() -> Iterator[str]:
+            if pooling:
+                yield self.start(pooling.total)
             yield from self.loops([product.members], "member", summed())
             yield from self.store(product.store)
 
         return _under(f"{head}, {tile.instruction.name}{terms}:", body())
 
+    def right(self, product: Product, load: Load) -> str:
+        """The last columns may lie in a narrower panel."""
+        columns, text = product.columns, self.value(load)
+        whole = columns.size - columns.size % product.tile.width
+        if not product.edge or whole == columns.size:
+            return text
+        edge = self.value(product.edge)
+        return f"({text} if {self.names[columns]} < {whole} else {edge})" if whole else edge
+
     def nest(self, nest: Nest) -> Iterator[str]:
         for sweep in nest.sweeps:
+            yield from (self.start(total) for total, _ in sweep.terms)
 
             def body(sweep: Sweep = sweep) -> Iterator[str]:
                 for total, term in sweep.terms:
@@ -200,6 +209,11 @@ class _Printer:
     def flushed(self, line: str) -> list[str]:
         lines, self.pending = [*self.pending, line], []
         return lines
+
+    def start(self, total: Total, first: Load | None = None) -> str:
+        combiner = total.combiner.replace("largest_number", "maximum")
+        value = self.value(first) if first else identity(combiner, total.dtype)
+        return f"{self.value(total)} = {value}"
 
     def combine(self, total: Total, term: str) -> list[str]:
         name = self.value(total)
@@ -258,7 +272,15 @@ class _Printer:
 def _in_vectors(nest: Nest, axes: Sequence[Axis]) -> str:
     if not nest.vectors or nest.vectors.axis not in axes:
         return ""
-    return f" by {nest.vectors.count} vectors of {nest.vectors.lanes}"
+    return f" by {_vectors(nest.vectors.count, nest.vectors.lanes)}"
+
+
+def _vectors(count: int, lanes: int) -> str:
+    return f"{_counted(count, 'vector')} of {lanes}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _applied(op: Elementwise, operands: Sequence[str]) -> str:
