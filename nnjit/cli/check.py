@@ -13,7 +13,7 @@ from rich.text import Text
 
 from nnjit import compiler, parse
 from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of
-from nnjit.cli.job import read_files, with_shapes_of
+from nnjit.cli.job import with_shapes_of
 from nnjit.cli.output import err, out, print_table, shown, table, warn, working
 from nnjit.errors import NnjitError
 from nnjit.in_process import declared_inputs
@@ -21,6 +21,7 @@ from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import Array
 from nnjit.tools.ranges import Findings, Output, Region, prove
+from nnjit.weights.tensor_files import read_tensors
 
 _LISTED = 16
 _DIGITS = 6
@@ -49,7 +50,8 @@ def run(arguments: Namespace) -> int:
         arguments.refuse("--around and --radius go together")
     with working(f"checking {arguments.model.name}"):
         model = _built(arguments)
-        centre = read_files(arguments.around, model.inputs) if arguments.around else {}
+        # Floats are not quantised here: the radius would still be in steps, and prove too little.
+        centre = read_tensors(arguments.around, model.inputs) if arguments.around else {}
         low, high = arguments.input_range or (-math.inf, math.inf)
         region = Region(low, high, centre, arguments.radius or 0)
         findings, has_weights = _prove(model, region, arguments)
