@@ -49,7 +49,7 @@ directory: .quad 0xe3, 0, 0, 0xc00000e3
 start:
 """
 _LAYOUT = """SECTIONS {{
-    .ram {address} : {{ ram_start = .; *(.text* .rodata* .data* .bss*) ram_end = .; }}
+    .ram {address} : {{ ram_start = .; *(.text* .rodata* .eh_frame .data* .bss*) ram_end = .; }}
     .rom 0xffff0000 : {{ *(.rom) }}
 }}"""
 _MACHINE = """
