@@ -51,6 +51,18 @@ def test_softmax_flattens_trailing_axes_before_opset_13(kind, opset):
     check(model, {"x": normal(2, 3, 4)})
 
 
+@pytest.mark.parametrize("opset", [9, 18])
+@pytest.mark.parametrize("shape", [(1, 3, 7, 9), (2, 3, 300, 300)])
+def test_mean_variance_normalization_of_flat_and_nearly_flat_channels(shape, opset):
+    model = parse(f"(float{list(shape)} x) => (y) {{ y = MeanVarianceNormalization(x) }}", opset)
+    x = np.float32([0.7, 1234.567, 30])[:, None, None] + np.zeros(shape, "f4")
+    x[:, 2] += normal(*shape)[:, 2]
+    centred = x - x.mean((0, 2, 3), "f8", keepdims=True)
+    expected = centred / (centred.std((0, 2, 3), keepdims=True) + 1e-9)
+    expected[:, :2] = 0
+    check(model, {"x": x}, [np.float32(expected)])
+
+
 @pytest.mark.parametrize("padding", ["SAME_UPPER", "SAME_LOWER"])
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_a_transposed_convolution_with_same_and_output_padding(padding, size):

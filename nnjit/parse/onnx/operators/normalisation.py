@@ -12,7 +12,7 @@ from nnjit.ir.graph.functions import mean, normalise, reduce, where
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import require
 from nnjit.parse.onnx.operators.windows import channels_first, channels_last, per_channel
-from nnjit.parse.onnx.registry import Site, Unsupported, operator
+from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
 
 # The statistics are computed in float32 or better, whichever of these `stash_type` names.
 Stash = Literal[1, 10, 11, 16]
@@ -96,6 +96,18 @@ def rms_normalization(
 ) -> Value:
     y = normalise(x, range(x.axis(axis), x.rank), epsilon, centred=False)
     return y.cast(scale.dtype) * scale
+
+
+@operator("MeanVarianceNormalization")
+def mean_variance_normalization(
+    x: Value, *, axes: Ints = (0, 2, 3), epsilon: float = 1e-9
+) -> Value:
+    """ONNX's own body takes the variance as E[x²] − E[x]², which rounding can make negative."""
+    over = axes or range(x.rank)
+    # Corrected, so that the mean of equal numbers is exact.
+    estimate = mean(x, over)
+    x = x - (estimate + mean(x - estimate, over))
+    return x / (mean(x * x, over).apply("sqrt") + epsilon)
 
 
 @operator("LpNormalization")
