@@ -80,6 +80,14 @@ def test_a_second_import_leaves_the_first_alone(output):
         assert_computes(source, model)
 
 
+def test_equal_weights_are_not_shared_with_a_source_elsewhere():
+    export("b.onnx", 2)
+    for line in "a.onnx -o kept/a.nnl", "a.onnx -o latest.nnl", "b.onnx -o latest.nnl":
+        do(f"import {line}")
+    assert_computes("kept/a.nnl", "a.onnx")
+    assert_computes("latest.nnl", "b.onnx")
+
+
 def test_a_named_folder_that_another_model_uses(capsys):
     export("b.onnx", 2)
     do("import a.onnx --weights-dir w")

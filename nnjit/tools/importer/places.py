@@ -121,6 +121,8 @@ class Places:
             suffix = f"_{attempt}" * (attempt > 1)
             folder = Path(f"{self._output.stem}_weights{suffix}" if attempt else "weights")
             is_shared = any(other.reads_from(folder) for other in self._others)
+            # Even equal files may be those of a source in another folder, which cannot be found.
+            is_shared |= any(os.path.lexists(folder / name) for name in self._digests)
             is_open = self._earlier.reads_from(folder) or not is_shared
             if is_open and not os.path.isfile(folder) and not any(self._objections(folder)):
                 break
