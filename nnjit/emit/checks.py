@@ -65,6 +65,8 @@ def target_warnings(target: Target) -> tuple[Diagnostic, ...]:
         return ()
     message = f"the triple does not say which core, so the code is for the least, {target.cpu}"
     better = "cortex-m4" if target.is_cortex_m else "cortex-a7"
+    if target.architecture.startswith("thumbv8"):
+        message, better = f"{message} without its options", target.cpu
     hint = f"code for your own core is faster: name it, as in `--cpu {better}`"
     return (Diagnostic(Code.CORE_ASSUMED, message, hint=hint),)
 

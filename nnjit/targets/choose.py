@@ -20,6 +20,8 @@ _LINUX = "unknown-linux-gnu"
 _NATIVE_EXTRAS = frozenset({"avx512vnni", "avxvnni", "dotprod", "vfp4", "hwdiv-arm"})
 # Rust has no triple for Armv8.1-M, and builds for those cores with that of Armv8-M.
 _ALSO_RUNS = {"thumbv8m.main": "thumbv8.1m.main"}
+# A chip of these may lack DSP, and so Helium, and double precision.
+_HAVE_OPTIONS = ("thumbv8m.main", "thumbv8.1m.main")
 # These ask less of a processor, not more.
 _RESTRAINTS = frozenset({"strict-align", "reserve-x18"})
 
@@ -80,6 +82,8 @@ def _configured(host: Host, given: Triple, request: _Request, core: Cpu) -> Targ
     if not system.passes_floats_in_registers and (system.is_bare_metal or not is_named):
         # The chip may have no FPU, or the firmware may leave it off.
         chosen = family.without(chosen, family.floats)
+    if is_plain := not is_named and core.architecture in _HAVE_OPTIONS:
+        chosen = family.without(family.without(chosen, "dsp"), "fp64")
     promised = family.closed(system.features)
     chosen |= promised & core.features if core.is_fixed else promised
     if name == "native":
@@ -95,7 +99,7 @@ def _configured(host: Host, given: Triple, request: _Request, core: Cpu) -> Targ
         system = replace(system, rest=system.rest.removesuffix("hf"))
     if family is AARCH64 and "neon" not in chosen:
         raise _refusal("NEON is part of AArch64, and cannot be removed")
-    is_assumed = given.architecture == "arm" and not is_named and core.is_fixed
+    is_assumed = is_plain or (given.architecture == "arm" and not is_named and core.is_fixed)
     return replace(target_of(system, core, chosen, name), is_assumed=is_assumed)
 
 

@@ -35,7 +35,7 @@ class Target:
     abi: str = ""
     """The calling convention, where the triple does not settle it."""
     is_assumed: bool = False
-    """Whether the options leave the architecture open, and this is the least that they allow."""
+    """Whether the options leave the core open, and this is the least that they allow."""
 
     @property
     def architecture(self) -> str:

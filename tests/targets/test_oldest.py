@@ -1,5 +1,7 @@
 """By default, code runs on the least processor that its triple stands for, and links there."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -103,6 +105,19 @@ def test_arm_none_eabi_alone_suits_any_cortex_m_and_warns(tmp_path, capsys, core
     program = c_program(tmp_path, MAIN, library, compiler="arm-none-eabi-gcc", flags=flags)
     assert b" T m_infer" in output_of("arm-none-eabi-nm", program)
     assert b"v6S-M" in output_of("readelf", "-A", library)
+
+
+@pytest.mark.parametrize("triple", ["thumbv8m.main-none-eabi", "thumbv8.1m.main-none-eabihf"])
+def test_armv8_m_alone_uses_no_optional_instruction_and_warns(tmp_path, triple):
+    mnist, path = machines.EXAMPLES[-1], tmp_path / "m.s"
+    options = {"precision": "int8", "calibration": mnist.with_name("calibration.npy")}
+    options |= {"emit": "asm", "output": path, "target_triple": triple}
+    optional = re.compile(r"\t(smlad|sxtb16|vmlava)")
+    built = nnjit.compile(mnist, **options)
+    assert not optional.search(path.read_text())
+    (core,) = re.findall(r"--cpu ([\w-]+)", str(built.warnings))
+    assert "--cpu" not in str(nnjit.compile(mnist, cpu=core, **options).warnings)
+    assert optional.search(path.read_text())
 
 
 @pytest.mark.parametrize(
