@@ -32,5 +32,7 @@ def _row(name: str) -> list[str]:
 def measure() -> Table:
     columns = ["Model", "Batch 1", f"Batch {BATCH}", "Ratio"]
     note = f"""Milliseconds for each sample, on one thread: the median of {ROUNDS} turns, each of
-        {BATCH} single calls or one batched call."""
+        {BATCH} single calls or one batched call. Batch 1 is not the figure under Latency: it is
+        measured later, and over {BATCH} calls together, so it counts stalls that a median of single
+        calls leaves out."""
     return Table("Batches", note, columns, list(map(_row, NAMES)))

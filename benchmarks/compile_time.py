@@ -53,6 +53,7 @@ def measure() -> Table:
             onnx.save(_chain(nodes), folder / "chain.onnx")
             cost = _nnjit(folder / "chain.onnx", folder)
             rows.append([f"A chain of {nodes:,} nodes, nnjit", *cost.cells])
-    note = """From an ONNX file to loadable code, as whole commands. ResNet-18's are the medians of
-        turns. The chain repeats dense layers of five sizes."""
+    note = """From an ONNX file to loadable code, as whole commands: unlike the times under
+        Accuracy, these include starting Python and loading its libraries. ResNet-18's are the
+        medians of turns. The chain repeats dense layers of five sizes."""
     return Table("Cost of compiling", note, ["Job", "Time", "Peak memory"], rows)

@@ -16,10 +16,15 @@ from nnjit.targets import choose_target
 PAGE = models.ROOT / "docs" / "benchmarks.md"
 _PACKAGES = "nnjit", "llvmlite", "onnxruntime", "openvino", "ai-edge-litert", "iree-base-compiler"
 
-_INTRODUCTION = """
-    `make bench` measures all that is here in one run, and writes this page. To time some models
-    alone, name them: `python -m benchmarks.run resnet18 minilm --threads 1`.
-"""
+_INTRODUCTION = [
+    """`make bench` writes this page, and measures all that is on it but CMSIS-NN's figures. To time
+    some models alone, name them: `python -m benchmarks.run resnet18 minilm --threads 1`.""",
+    """The things that a row compares take turns: each runs for a moment, and then the next, so that
+    a drift in the machine's speed falls on all alike. Tables are measured minutes apart, so compare
+    times within a row, and not between tables.""",
+    f"""Models marked {models.UNTRAINED} have random weights, which take as long as trained ones.
+    Those marked {models.HELD_OUT} play no part in tuning the kernels.""",
+]
 _METHOD = [
     f"""Every runtime gets the same ONNX file, the same fixed shapes at batch 1 and the same seeded
     inputs, and is called from Python in one process. They take {timing.ROUNDS} turns each, of at
@@ -29,10 +34,8 @@ _METHOD = [
     """ONNX Runtime has all its graph optimisations on, and stops spinning when a run ends. OpenVINO
     has the latency hint, float32 precision and no pinning, and shares its input and output arrays.
     nnjit has its default options. Models not marked int8 compute in float32.""",
-    f"""Models marked {models.UNTRAINED} have random weights, which take as long as trained ones.
-    The others are pretrained ones from huggingface.co, or the classifier in `examples/mnist`;
-    `benchmarks/export.py` names each source. Those marked {models.HELD_OUT} play no part in tuning
-    the kernels.""",
+    f"""Models not marked {models.UNTRAINED} are pretrained ones from huggingface.co, or the
+    classifier in `examples/mnist`; `benchmarks/export.py` names each source.""",
 ]
 
 
@@ -54,7 +57,7 @@ def write(latencies: Mapping[int, Mapping[str, Latency | str]], tables: Sequence
     chart.draw(latencies, picture)
     parts = [
         "# Benchmarks",
-        paragraph(_INTRODUCTION),
+        *map(paragraph, _INTRODUCTION),
         f"![nnjit's time over the faster peer's, for each model]({picture.name})",
         *map(str, tables),
         "## Method",

@@ -19,6 +19,7 @@ from benchmarks import (
     models,
     page,
     peak,
+    sizes,
 )
 from benchmarks.models import MODELS, Group
 from benchmarks.table import Table
@@ -28,9 +29,12 @@ STUDIES = {
     "int8-memory": int8.memory,
     "int8-latency": int8.latency,
     "int8-agreement": int8.agreement,
+    "cores": sizes.cores,
+    "layers": sizes.layers,
     "batch": batch.measure,
     "peak": peak.measure,
     "compile-time": compile_time.measure,
+    "weight-bytes": sizes.weights,
     "large-weights": large_weights.measure,
 }
 
