@@ -43,9 +43,18 @@ def assert_expected(model, found):
 
 
 def assert_runs(model, flags, folder):
-    files = {"--input": model.with_name("input.npy"), "--output": folder / "y.npy"}
-    assert main(command("run", model, flags | files)) == 0
-    assert_expected(model, np.load(folder / "y.npy"))
+    def result(x, flags):
+        np.save(folder / "x.npy", x)
+        files = {"--input": folder / "x.npy", "--output": folder / "y.npy"}
+        assert main(command("run", model, flags | files)) == 0
+        return np.load(folder / "y.npy")
+
+    x = np.load(model.with_name("input.npy"))
+    assert_expected(model, result(x, flags))
+    # A clear digit scores 1 even with some weights astray. A faint one does not.
+    own = {flag: value for flag, value in flags.items() if flag not in ("--archive", "--weights")}
+    own.pop("--weights-mode", None)
+    np.testing.assert_allclose(result(x / 8, flags), result(x / 8, own), rtol=0, atol=1e-5)
 
 
 def test_no_archive_is_left_out():
