@@ -78,11 +78,13 @@ def test_python(score):
 
 def test_c(copy):
     flags = "CFLAGS=-std=c99 -pedantic -Wall -Wextra -Werror"
-    run(needs.tool("make"), "-C", copy / "c", f"CC={needs.tool('cc')}", flags)
+    run(needs.tool("make"), "-C", copy / "c", f"CC={needs.compiler('cc')}", flags)
     assert_reads_the_digits(copy / "c" / "build" / "classify")
 
 
 def test_cpp_with_cmake(copy, tmp_path):
+    needs.compiler("c++")
+    needs.tool("make")
     cmake, build = needs.tool("cmake"), tmp_path / "build"
     run(cmake, "-S", copy / "cpp", "-B", build, "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror")
     run(cmake, "--build", build)
@@ -91,6 +93,7 @@ def test_cpp_with_cmake(copy, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("cargo"), reason="Rust is not installed")
 def test_rust(copy):
+    needs.compiler("cc")
     run("cargo", "build", "--offline", "--target-dir", "target", cwd=copy / "rust")
     assert_reads_the_digits(copy / "rust" / "target" / "debug" / "classify")
 

@@ -216,5 +216,5 @@ def test_an_exported_archive_is_no_packed_one(capsys):
 def test_the_user_s_program_that_links_the_model(capsys):
     do("compile a.onnx --emit lib")
     Path("main.c").write_text('#include "a.h"\nint main(void) { return a_input_size(); }')
-    output_of(needs.tool("gcc"), "main.c", "liba.a", "-o", "a")
+    output_of(needs.compiler("gcc"), "main.c", "liba.a", "-o", "a")
     assert_refused("compile a.onnx", capsys, "did not write it")

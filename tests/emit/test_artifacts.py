@@ -1,6 +1,5 @@
 import os
 import re
-import subprocess
 import sys
 
 import numpy as np
@@ -154,4 +153,4 @@ def test_a_file_name_becomes_an_identifier(tmp_path, stem, prefix):
     path = tmp_path / f"{stem}.ONNX"
     path.write_bytes(named_model("").SerializeToString())
     built = nnjit.compile(path, emit="obj", output=tmp_path / "m.o")
-    assert f" T {prefix}_infer\n" in subprocess.getoutput(f"nm {built.path}")
+    assert f" T {prefix}_infer\n" in output_of("nm", built.path).decode()

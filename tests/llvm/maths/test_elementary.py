@@ -20,7 +20,7 @@ from nnjit.llvm.maths import arithmetic, elementary
 from nnjit.llvm.maths.elementary.exact import newton_sqrt
 from nnjit.options import Options
 from nnjit.targets import X86_TARGETS, choose_target, runs_on
-from tests import needs
+from tests.targets import machines
 from tests.tools.ranges.random_models import model_of
 
 FUNCTIONS = {
@@ -215,7 +215,7 @@ def test_arm_code_calls_only_arithmetic_helpers(core, dtype):
 
 @pytest.mark.parametrize("core", ARM_CORES)
 def test_accuracy_on_arm(core):
-    needs.tool("qemu-system-arm" if "-m" in core else "qemu-aarch64")
+    machines.require(cpu=core)
     builder, inputs, outputs, cases = Builder(), [], [], {}
     for name in elementary.FUNCTIONS:
         cases[name] = [np.concatenate([x[::701], x[-150:]]) for x in operands_of(name, F32)]
@@ -238,7 +238,7 @@ def test_accuracy_on_arm(core):
 
 @pytest.mark.parametrize("core", FLUSHING_CORES)
 def test_vector_comparisons_with_a_nan_are_false(core):
-    needs.tool("qemu-system-arm" if "-m" in core else "qemu-arm")
+    machines.require(cpu=core)
     builder = Builder()
     x, y = (
         builder.input(name, TensorType(F32, shape)) for name, shape in (("x", (11,)), ("y", ()))
