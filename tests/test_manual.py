@@ -50,7 +50,7 @@ def test_the_commands_build_what_the_c_program_calls(folder):
         f"#include <stdio.h>\n{include}\nint main(void) {{ float pixels[784], scores[10];\n"
         f"fread(pixels, 4, 784, stdin);\n{call}\nfwrite(scores, 4, 10, stdout); return status; }}"
     )
-    run(folder, needs.tool("gcc"), "main.c", "libmnist.a", "-o", "main")
+    run(folder, needs.compiler("gcc"), "main.c", "libmnist.a", "-o", "main")
     pixels = np.load(folder / "examples/mnist/input.npy").astype(np.float32).tobytes()
     assert np.frombuffer(run(folder, "./main", input=pixels), np.float32).argmax() == DIGIT
 
