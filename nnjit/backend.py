@@ -60,7 +60,7 @@ class _Prepared(base.BackendRep):
             else:
                 return self._outputs(*(results[x.name] for x in self._source.outputs))
 
-    def _bind(self, failure: NotStatic, free: Mapping[str, Sequence[int | str]]) -> None:
+    def _bind(self, failure: NotStatic, free: Mapping[str, Sequence[object]]) -> None:
         """Notes the inputs that shapes depend on, or passes the failure on if none can help."""
         names = failure.inputs & free.keys()
         sizes = (np.prod([n for n in free[name] if isinstance(n, int)]) for name in names)

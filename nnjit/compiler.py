@@ -15,6 +15,7 @@ from nnjit.emit.paths import Built, Paths, temporary_executable
 from nnjit.emit.stage import staged
 from nnjit.ir.graph.fingerprint import fingerprint
 from nnjit.ir.graph.model import Model
+from nnjit.ir.graph.sizing import check_bounds
 from nnjit.ir.kernel.printer import program_text
 from nnjit.ir.kernel.program import Program
 from nnjit.ir.passes import passes_text, simplify
@@ -57,22 +58,28 @@ def needs_emulator(model: Model, options: Options) -> bool:
     return is_foreign(target_for(model, options, in_process=True), machine.host())
 
 
-def lower(model: Model, target: Target, options: Options) -> Program:
+def lower(
+    model: Model, target: Target, options: Options, *, shares_weights: bool = False
+) -> Program:
+    check_bounds(model.graph)
     graph = simplify(model.graph, model.payload)
-    goals = Goals(target, options.threads, options.optimize == "size", options.strict_math)
+    goals = Goals(
+        target, options.threads, options.optimize == "size", options.strict_math, shares_weights
+    )
     program = schedule(replace(model, graph=graph), goals)
     if options.weights_mode == "archive":
         return replace(program, fingerprint=fingerprint(model.graph, model.payload))
     return program
 
 
-def load(model: Model, options: Options) -> Loaded:
-    """Compiles the model into this process."""
+def load(model: Model, options: Options, residents: storage.Residents | None = None) -> Loaded:
+    """Compiles the model into this process. It shares its weights with any `residents`."""
     target, mode = target_for(model, options, in_process=True), options.weights_mode
     checks.check_host(target, machine.host())
     checks.check_threads(target, options.threads)
-    program = fold_splats(lower(model, target, options), mode)
-    placement, blob = storage.place_in_memory(program, mode, options.inline_limit)
+    program = lower(model, target, options, shares_weights=residents is not None)
+    program = fold_splats(program, mode)
+    placement, blob = storage.place_in_memory(program, mode, options.inline_limit, residents)
     checks.check_memory_limit(model, program, placement.bytes)
     if mode == "archive":
         blob = packed.mapped_blob(program, placement, options.archive)

@@ -41,6 +41,7 @@ class Code(StrEnum):
     LIMIT = "E024"
     EXECUTION = "E025"
     INTERNAL = "E026"
+    SIZE = "E027"
     ARCHIVE_MISSING = "E030"
     ARCHIVE_MALFORMED = "E031"
     ARCHIVE_VERSION = "E032"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nnjit.errors import Code, Errors, Place, error
@@ -48,12 +47,3 @@ def stop_if_over(errors: Errors) -> None:
     """A stage goes on to gather more errors, unless the last one was for asking too much work."""
     if errors.found and errors.found[-1].code == Code.LIMIT:
         errors.raise_any()
-
-
-def check_tensor(shape: Sequence[int], width: int, subject: str, place: Place | None) -> None:
-    """An empty axis counts as 1, so that the others stay within bounds too."""
-    RANK.check(len(shape), subject, place)
-    total = width
-    for size in shape:
-        total *= max(size, 1)
-    TENSOR_BYTES.check(total, subject, place)

@@ -13,6 +13,8 @@ from typing import Any, TypeAlias, TypedDict
 from nnjit.errors import Code, Errors, did_you_mean, error
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Bounds: TypeAlias = tuple[int, int]
+"""The least and the most of a size that is chosen as the code runs."""
 
 CHOICES = {
     "weights_mode": ("auto", "inline", "section", "archive", "placeholder"),
@@ -20,6 +22,8 @@ CHOICES = {
     "optimize": ("speed", "size"),
 }
 MOST_THREADS = 256
+MOST_SIZE = 2**31 - 2
+"""The C interface has sizes as int32, whose last value stands for any more."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,8 @@ class Options:
     cpu: str | None = None
     features: str | None = None
     name: str | None = None
-    dims: Mapping[str, int] = field(default_factory=dict)
-    shapes: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    dims: Mapping[str, int | Bounds] = field(default_factory=dict)
+    shapes: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
     weights: PathLike | None = None
     weights_mode: str = "auto"
     inline_limit: int = 1024
@@ -49,12 +53,20 @@ class Options:
                 errors.add(Code.OPTION, f"`{value}` is not a value of `{option}`", hint=hint)
         if not 1 <= self.threads <= MOST_THREADS:
             errors.add(Code.OPTION, f"expected 1 to {MOST_THREADS} threads, found {self.threads}")
+        for name, (low, high) in self.bounds.items():
+            if not 0 <= low <= high <= MOST_SIZE + 1:
+                message = f"dimension `{name}` cannot have the bounds {low}..{high}"
+                errors.add(Code.OPTION, message, hint=f"expected 0 <= LOW <= HIGH <= {MOST_SIZE}")
         if self.inline_limit < 0:
             errors.add(Code.OPTION, f"expected bytes for `inline_limit`, found {self.inline_limit}")
         if self.archive is not None and self.weights_mode != "archive":
             hint = "add `--weights-mode archive`; to read a model's own tensors, use `--weights`"
             errors.add(Code.OPTION, f"weights mode `{self.weights_mode}` has no archive", hint=hint)
         errors.raise_any()
+
+    @property
+    def bounds(self) -> dict[str, Bounds]:
+        return {name: size for name, size in self.dims.items() if isinstance(size, tuple)}
 
     def with_absolute_paths(self) -> Options:
         """For a model that may compile later, in another folder or process."""
@@ -74,7 +86,7 @@ class Keywords(TypedDict, total=False):
     cpu: str | None
     features: str | None
     name: str | None
-    dims: Mapping[str, int]
+    dims: Mapping[str, int | Bounds]
     shapes: Mapping[str, Sequence[int]]
     weights: PathLike | None
     weights_mode: str
@@ -93,8 +105,14 @@ def _text(value: Any) -> str:
     return value
 
 
-def _sizes(value: Any) -> dict[str, int]:
-    return {_text(name): operator.index(size) for name, size in value.items()}
+def _size(value: Any) -> int | Bounds:
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return operator.index(value[0]), operator.index(value[1])
+    return operator.index(value)
+
+
+def _sizes(value: Any) -> dict[str, int | Bounds]:
+    return {_text(name): _size(size) for name, size in value.items()}
 
 
 def _shapes(value: Any) -> dict[str, tuple[int, ...]]:
@@ -107,7 +125,7 @@ _PATH: _Form = "a path", lambda value: _text(os.fspath(value))
 _FORMS: dict[str, _Form] = {
     **dict.fromkeys(("output", "weights", "archive", "calibration"), _PATH),
     **dict.fromkeys(("threads", "inline_limit"), ("a whole number", operator.index)),
-    "dims": ('a mapping like {"batch": 4}', _sizes),
+    "dims": ('a mapping like {"batch": 4, "length": (1, 512)}', _sizes),
     "shapes": ('a mapping like {"x": (1, 3)}', _shapes),
     "strict_math": ("True or False", {False: False, True: True}.__getitem__),
 }

@@ -11,9 +11,11 @@ from nnjit.ir.graph.builder import Builder
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.graph.payload import Lazy
+from nnjit.ir.graph.sizing import with_sizes
 from nnjit.ir.graph.types import F32, TensorType
 from nnjit.ir.passes import simplify
 from nnjit.ir.schedule import Goals, schedule
+from nnjit.ir.sizes import Symbol, most
 from nnjit.llvm import machine
 from nnjit.runtime.jit import Loaded
 from nnjit.targets import choose_target, runs_on
@@ -70,6 +72,16 @@ class Sketch:
     def __init__(self, seed=0):
         self.builder, self.random = Builder(), np.random.default_rng(seed)
         self.inputs, self.arrays = [], []
+        self.sizes = {}
+
+    def size(self, value, low=0, high=None):
+        """A size that varies between the bounds, and has this value in the inputs."""
+        name = f"n{len(self.sizes)}"
+        self.sizes[name] = value
+        return Symbol(name, low, 3 * value + 5 if high is None else high).size
+
+    def fixed(self, shape):
+        return with_sizes(tuple(shape), self.sizes)
 
     def _values(self, shape, dtype, scale=1.0):
         if np.dtype(dtype).kind == "f":
@@ -78,13 +90,21 @@ class Sketch:
         low, high = max(limits.min, -128), min(limits.max, 255)
         return self.random.integers(low, high, shape, dtype, endpoint=True)
 
-    def given(self, array):
+    def given(self, array, shape=None):
+        """Only a name can be the size of an input, so any other formula gets one of its own."""
+        shape = array.shape if shape is None else shape
+        named = tuple(
+            n if isinstance(n, int) or n.symbol else self.size(value, 0, most(n))
+            for n, value in zip(shape, array.shape, strict=True)
+        )
         self.arrays.append(array)
-        self.inputs.append(self.builder.input(f"x{len(self.inputs)}", TensorType.of(array)))
-        return self.inputs[-1]
+        self.inputs.append(
+            self.builder.input(f"x{len(self.inputs)}", TensorType(array.dtype, named))
+        )
+        return self.inputs[-1].reshape(shape)
 
     def input(self, *shape, dtype=F32):
-        return self.given(self._values(shape, dtype))
+        return self.given(self._values(self.fixed(shape), dtype), shape)
 
     def weight(self, *shape, dtype=F32):
         scale = np.prod(shape[:-1]) ** -0.5
@@ -101,23 +121,30 @@ class Sketch:
         simplified = replace(model, graph=simplify(model.graph, model.payload))
         return schedule(simplified, goals or goals_for())
 
-    def run(self, program):
-        """Gives the status and the outputs. Every buffer ends at a guard page."""
+    def run(self, program, **found):
+        """Gives the status and the outputs. Every buffer ends at a guard page, at its true size."""
         placement, blob = storage.place_in_memory(program, "section", 0)
         inputs = [before_guard_page(array) for array in self.arrays]
+        given = [self.sizes.get(symbol.name, -1) for symbol in program.symbols]
         types = [buffer.type for buffer in program.outputs]
-        outputs = [_garbage(x.bytes).view(x.dtype).reshape(x.shape) for x in types]
-        memory = _garbage(program.plan.bytes), before_guard_page(blob)
+        outputs = [
+            _garbage(x.bytes).view(x.dtype).reshape(x.shape)
+            for x in with_sizes(tuple(types), self.sizes | found)
+        ]
+        sizes = before_guard_page(np.array(given, np.int32))
+        memory = _garbage(program.plan.bytes), before_guard_page(blob), sizes
         loaded = Loaded(program, placement, blob)
         status = loaded._code.call((*inputs, *outputs, *memory))
+        assert status or sizes.tolist() == [(self.sizes | found)[x.name] for x in program.symbols]
         assert [x.tobytes() for x in inputs] == [x.tobytes() for x in self.arrays]
         return status, outputs
 
     def check(self, *outputs, goals=None):
         model, program = self.model(*outputs), self.program(*outputs, goals=goals)
-        status, found = self.run(program)
+        sizes = {x.name: x.least for x in program.symbols} | self.sizes
+        expected = Evaluator(model.payload, wide=True).outputs(model.graph, self.arrays, sizes)
+        status, found = self.run(program, **sizes)
         assert status == 0
-        expected = Evaluator(model.payload, wide=True).outputs(model.graph, self.arrays)
         for got, wanted in zip(found, expected, strict=True):
             assert_close(got, wanted)
         return program
@@ -125,6 +152,7 @@ class Sketch:
 
 def assert_close(got, wanted):
     """Within 1e-5 of the largest value for float32, and exact for integers."""
+    assert got.shape == wanted.shape
     if got.dtype.kind != "f":
         np.testing.assert_array_equal(got, wanted)
         return

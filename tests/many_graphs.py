@@ -1,6 +1,7 @@
 """Holds many random graphs to the evaluator: `python -m tests.many_graphs FIRST COUNT`.
 
-The seed also picks the target, the weights mode, the threads and the aim of the build.
+The seed also picks the target, the weights mode, the threads and the aim of the build. With
+`--sizes`, sizes vary, every tensor ends at a guard page, and the workspace is full of NaNs.
 """
 
 import faulthandler
@@ -16,6 +17,13 @@ from nnjit.options import Options
 from nnjit.targets import choose_target, runs_on
 from tests.graphs import TARGETS, Sketch, assert_close, goals_for
 from tests.random_graphs import random_graph
+
+
+def check_varying(seed):
+    sketch = Sketch(seed)
+    outputs, pick = random_graph(sketch, may_vary=True), sketch.random.choice
+    aims = {"threads": int(pick([1, 1, 3])), "optimize_size": bool(pick([0, 0, 0, 1]))}
+    sketch.check(*outputs, goals=goals_for(str(pick(TARGETS)), **aims))
 
 
 def check(seed):
@@ -36,13 +44,13 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     faulthandler.enable()
     faults = 0
     for seed in range(first, first + count):
         print(f"seed {seed}", end="\r", file=sys.stderr)
         try:
-            check(seed)
+            (check_varying if "--sizes" in sys.argv else check)(seed)
         except Exception:
             print(f"seed {seed}: {traceback.format_exc()}", flush=True)
             faults += 1

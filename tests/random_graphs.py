@@ -1,7 +1,11 @@
 """Random graphs of primitives, rich in shared values and index maps, whose values stay near 1."""
 
+import numpy as np
+
 from nnjit.ir.graph import functions as f
-from nnjit.ir.graph.primitives import Scan, Window
+from nnjit.ir.graph.nodes import symbols_in
+from nnjit.ir.graph.primitives import Gather, Scan, Sort, Window
+from nnjit.ir.sizes import least, maximum, most, product
 
 SIZES = [1, 2, 3, 4, 6, 7, 8, 12, 16, 17, 33]
 
@@ -20,22 +24,31 @@ def _partner(sketch, x, values):
     if sketch.random.random() < 0.7:
         return _pick(sketch, alike).reshape(x.shape)
     make = _pick(sketch, [sketch.input, sketch.weight])
-    return make(*(_pick(sketch, [1, size]) for size in x.shape))
+    shape = [_pick(sketch, [1, size]) for size in x.shape]
+    is_known = all(not y.is_found for y in symbols_in(x.type))
+    if make == sketch.weight or not is_known:
+        shape = [size if isinstance(size, int) else 1 for size in shape]
+    return make(*shape)
 
 
 def _reshape(sketch, x, _):
-    sizes, rest = [], x.size
+    """Deals the sizes that vary, and the factors of the others, into new axes."""
+    varying = [size for size in x.shape if not isinstance(size, int)]
+    sizes, rest = [], product(size for size in x.shape if isinstance(size, int))
     for _ in range(sketch.random.integers(4)):
         sizes.append(_pick(sketch, [n for n in range(1, min(rest, 40) + 1) if rest % n == 0]))
         rest //= sizes[-1]
-    return x.reshape(sketch.random.permutation([*sizes, rest]))
+    shape = sketch.random.permutation([*sizes, rest]).tolist()
+    for size in varying:
+        shape[_pick(sketch, range(len(shape)))] *= size
+    return x.reshape(shape)
 
 
 def _slice(sketch, x, _):
     axis = _axis(sketch, x)
-    return x.slice(
-        axis, _pick(sketch, range(x.shape[axis])), None, _pick(sketch, [1, 1, 2, -1, -3])
-    )
+    size = x.shape[axis]
+    starts = range(size) if isinstance(size, int) else [0, 1, -2, size // 2, size - 3]
+    return x.slice(axis, _pick(sketch, starts), None, _pick(sketch, [1, 1, 2, -1, -3]))
 
 
 def _concat(sketch, x, values):
@@ -45,23 +58,30 @@ def _concat(sketch, x, values):
 
 def _take(sketch, x, _):
     axis = _axis(sketch, x)
-    return f.take(x, sketch.given(sketch.random.integers(x.shape[axis], size=3)), axis)
+    if not least(x.shape[axis]):
+        return x
+    return f.take(x, sketch.given(sketch.random.integers(least(x.shape[axis]), size=3)), axis)
 
 
 def _matmul(sketch, x, values):
     x = x.with_rank(max(2, x.rank))
-    if x.shape[-2] < 100 and sketch.random.random() < 0.3:
+    if not isinstance(x.shape[-1], int) or (
+        most(x.shape[-2]) < 100 and sketch.random.random() < 0.3
+    ):
         other = _partner(sketch, x, values).broadcast(x.shape).move_axis(-1, -2)
-        return (x @ other * (1 / x.shape[-1])).apply("tanh")
+        scores = (x @ other * (1 / most(x.shape[-1]))).apply("tanh")
+        return f.softmax(scores) @ x if sketch.random.random() < 0.3 else scores
     return x @ sketch.weight(x.shape[-1], _pick(sketch, SIZES))
 
 
 def _window(sketch, x, _):
     x = x.with_rank(max(3, x.rank))
     size, stride = _pick(sketch, [(1, 1), (2, 2), (3, 1), (3, 2)])
-    pads = [(size // 2 if size > min(2, n) else 0) for n in x.shape[1:-1]]
+    if not all(map(least, x.shape[1:-1])):
+        return x
+    pads = [(size // 2 if size > min(2, least(n)) else 0) for n in x.shape[1:-1]]
     windows, channels = [Window(size, stride, 1, pad, pad) for pad in pads], x.shape[-1]
-    match sketch.random.integers(4):
+    match sketch.random.integers(4) if isinstance(channels, int) else 0:
         case 0:
             return f.pool(x, "maximum", windows)
         case 1:
@@ -73,6 +93,24 @@ def _scan(sketch, x, _):
     return sketch.builder.add(Scan("maximum", _axis(sketch, x)), x)
 
 
+def _mean(sketch, x, _):
+    axis = _axis(sketch, x)
+    return f.reduce(x, "add", [axis]) / maximum(x.shape[axis], 1)
+
+
+def _shorten(sketch, x, _):
+    """To a length that the graph finds."""
+    axis = _axis(sketch, x)
+    wanted = sketch.given(np.array(sketch.random.integers(5)))
+    count = sketch.builder.measure(f.minimum(wanted, x.shape[axis]), most(x.shape[axis]))
+    return x.slice(axis, 0, count)
+
+
+def _sort(sketch, x, _):
+    axis = _axis(sketch, x)
+    return sketch.builder.add(Gather(axis), x, sketch.builder.add(Sort(axis), x))
+
+
 STEPS = [
     *[lambda sketch, x, values: (x + _partner(sketch, x, values)) * 0.7] * 3,
     lambda sketch, x, values: x.apply("tanh") * _partner(sketch, x, values),
@@ -81,7 +119,7 @@ STEPS = [
     *[lambda sketch, x, _: x.transpose(sketch.random.permutation(x.rank))] * 2,
     lambda sketch, x, _: f.repeat(x, _axis(sketch, x), 2),
     lambda sketch, x, _: f.pad(x, sketch.random.integers(2, size=(x.rank, 2)), 0.5),
-    lambda sketch, x, _: f.mean(x, [_axis(sketch, x)]),
+    _mean,
     lambda sketch, x, _: f.softmax(x, [_pick(sketch, [-1, _axis(sketch, x)])]),
     lambda sketch, x, _: f.normalise(x, [_axis(sketch, x)], 0.3),
     *[_reshape, _matmul, _window] * 2,
@@ -92,11 +130,21 @@ STEPS = [
 ]
 
 
-def random_graph(sketch, steps=STEPS):
+def _size(sketch, may_vary):
+    value = _pick(sketch, SIZES[:-1])
+    if not may_vary or sketch.random.random() < 0.3:
+        return value
+    low = _pick(sketch, [0, 1, 1, value // 2 + 1, value])
+    value = _pick(sketch, [value, value, value, low])
+    return sketch.size(value, low, _pick(sketch, [max(value, 1), value + 1, 20, 40]))
+
+
+def random_graph(sketch, steps=STEPS, *, may_vary=False):
     """Gives the outputs."""
-    values = [sketch.input(*(_pick(sketch, SIZES[:-1]) for _ in range(_pick(sketch, [1, 2, 3]))))]
+    values = [sketch.input(*(_size(sketch, may_vary) for _ in range(_pick(sketch, [1, 2, 3]))))]
+    steps = [*steps, _shorten, _sort] if may_vary else steps
     for _ in range(sketch.random.integers(2, 16)):
         x = values[-1] if sketch.random.random() < 0.75 else _pick(sketch, values)
         y = _pick(sketch, steps)(sketch, x, values)
-        values += [y] * (y.size < 40_000)
+        values += [y] * (0 < most(y.size) < (400_000 if may_vary else 40_000))
     return [values[-1], *(_pick(sketch, values) for _ in range(sketch.random.integers(3)))]

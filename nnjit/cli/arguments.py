@@ -12,7 +12,7 @@ from typing import Any
 from nnjit import compiler, parse
 from nnjit.cli.output import warn
 from nnjit.ir.graph.model import Model
-from nnjit.options import CHOICES, Options
+from nnjit.options import CHOICES, Bounds, Options
 
 
 def _natural(text: str) -> int:
@@ -36,11 +36,14 @@ def distance(text: str) -> float:
     return value
 
 
-def _dimension(text: str) -> tuple[str, int]:
+def _dimension(text: str) -> tuple[str, int | Bounds]:
     name, _, size = text.rpartition("=")
     if not name:
-        raise ArgumentTypeError(f"expected a form like `batch=4`, found `{text}`")
-    return name, _natural(size)
+        raise ArgumentTypeError(
+            f"expected a form like `batch=4` or `length=1..512`, found `{text}`"
+        )
+    low, dots, high = size.partition("..")
+    return name, (_natural(low), _natural(high)) if dots else _natural(size)
 
 
 def _shape(text: str) -> tuple[str, tuple[int, ...]]:
@@ -53,7 +56,11 @@ def _shape(text: str) -> tuple[str, tuple[int, ...]]:
 _REPEATED = {"action": "append", "default": []}
 _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
     "model": {
-        "--dim": ("NAME=N", "fix a symbolic dimension", {"type": _dimension, **_REPEATED}),
+        "--dim": (
+            "NAME=N",
+            "fix a symbolic dimension, or bound it with NAME=LOW..HIGH",
+            {"type": _dimension, **_REPEATED},
+        ),
         "--shape": ("INPUT=N,N", "fix an input's shape", {"type": _shape, **_REPEATED}),
         "--precision": ("TYPE", "float32, float64 or int8; default: the model's own", {}),
         "--calibration": ("FILE", "sample inputs, for --precision int8", {}),

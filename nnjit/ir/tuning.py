@@ -44,6 +44,8 @@ EVEN_TILE_FACTOR, EVEN_TILE_FACTOR_FOR_SIZE = 1.08, 2
 """Where code must be small: how much dearer a tile may be for leaving no ragged edge."""
 MOST_VECTORS = 8
 """Across a tile."""
+MANY_ROWS = 27_720
+"""What weights that several shapes share are laid out for. Every tile's height divides it."""
 MOST_POOLED = 4
 """Pixels of a pool's window that a convolution's tile combines in its registers."""
 ADDRESS_COST, MICROCONTROLLER_ADDRESS_COST = 2, 8
@@ -59,6 +61,8 @@ UNROLLED_EPILOGUE = 160
 """Instructions. An epilogue with more, over the whole tile, becomes a loop over the rows."""
 MINOR_EDGE = 4
 """A ragged edge with less than one part in this many of the work is not unrolled."""
+PREFETCHING_TILES = 3
+"""Where the rows vary, the next panel is fetched whole if there are so many tiles to share it."""
 BIASED_TERMS = 64
 """The longest float sum that starts from its bias, which then takes part in every rounding."""
 

@@ -6,22 +6,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nnjit.ir.graph.types import Shape
-from nnjit.options import Options
+from nnjit.options import Bounds, Options
 
 
 @dataclass(frozen=True)
 class ParseOptions:
     dims: Mapping[str, int] = field(default_factory=dict)
-    shapes: Mapping[str, Shape] = field(default_factory=dict)
+    shapes: Mapping[str, tuple[int | str, ...]] = field(default_factory=dict)
+    """A string is the name of a dimension."""
     weights: Path | None = None
     """Where weight values come from, in place of the model's own."""
     precision: str | None = None
     needs_weights: bool = True
     """If not, missing weights are an error only when something reads them."""
+    bounds: Mapping[str, Bounds] = field(default_factory=dict)
 
 
 def parse_options(options: Options, needs_weights: bool) -> ParseOptions:
     shapes = {name: tuple(shape) for name, shape in options.shapes.items()}
     weights = None if options.weights is None else Path(options.weights)
-    return ParseOptions(options.dims, shapes, weights, options.precision, needs_weights)
+    dims = {name: size for name, size in options.dims.items() if isinstance(size, int)}
+    return ParseOptions(dims, shapes, weights, options.precision, needs_weights, options.bounds)

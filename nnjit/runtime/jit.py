@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from nnjit.ir.graph.types import Array
 from nnjit.ir.kernel.program import Placement, Program, Status
 from nnjit.llvm import machine
 from nnjit.llvm.program import hosted
+from nnjit.runtime.sizes import CallSizes, size_failure, true_parts
+
+_REMEMBERED_SHAPES = 1024
 
 
 class _Code:
@@ -41,26 +44,30 @@ class Loaded:
     def __init__(self, program: Program, placement: Placement, blob: Array) -> None:
         self.program, self._placement, self.blob = program, placement, blob
         self._code = _Code(program, placement)
-        self._results = [(x.type.shape, x.type.dtype) for x in program.outputs]
+        self._fixed = None if program.symbols else CallSizes.of(program)
+        self.sizes_for = lru_cache(_REMEMBERED_SHAPES)(partial(CallSizes.of, program))
         # Each thread that is calling holds one.
         self._workspaces: list[Array] = []
 
     def __call__(self, inputs: Sequence[Any], code: _Code | None = None) -> list[Array]:
+        sizes = self._fixed or self.sizes_for(tuple([x.shape for x in inputs]))
         try:
-            outputs = [np.empty(shape, dtype) for shape, dtype in self._results]
+            outputs = [np.empty(shape, dtype) for shape, dtype in sizes.room]
             try:
                 workspace = self._workspaces.pop()
             except IndexError:
                 workspace = self._new_workspace()
         except (MemoryError, OSError):
             raise error(Code.LIMIT, f"no memory to run `{self.program.name}`") from None
-        status = (code or self._code).call((*inputs, *outputs, workspace, self.blob))
+        entries = sizes.entries.copy() if sizes.finds else sizes.entries
+        status = (code or self._code).call((*inputs, *outputs, workspace, self.blob, entries))
         self._workspaces.append(workspace)
-        if status:
-            assert status == Status.INDEX_OUT_OF_RANGE
+        if status == Status.INDEX_OUT_OF_RANGE:
             message = f"`{self.program.name}` met an index outside the axis that it indexes"
             raise error(Code.INDEX_RANGE, message, hint="`nnjit.evaluate` names the node")
-        return outputs
+        if status:
+            raise size_failure(self.program, entries)
+        return true_parts(self.program, outputs, entries) if sizes.finds else outputs
 
     def _new_workspace(self) -> Array:
         size = self.program.plan.bytes

@@ -10,8 +10,9 @@ from pathlib import Path
 from nnjit import files
 from nnjit.errors import Code, Errors, NnjitError, Place, error
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import TensorType, rounded_up
+from nnjit.ir.graph.types import TensorType
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.ir.sizes import rounded_up
 from nnjit.weights.formats import hnw, irpa
 from nnjit.weights.formats.blocks import Blocks
 from nnjit.weights.formats.entries import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnjit import compiler
 from nnjit.emit.paths import KINDS, Paths
-from nnjit.ir.graph.types import rounded_up
+from nnjit.ir.sizes import rounded_up
 from nnjit.options import Options
 from tests import needs
 from tests.artifacts import output_of

@@ -2,41 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence, Set
+from typing import TypeAlias
 
 from nnjit.ir.graph.builder import Builder, Value, Values
-from nnjit.ir.graph.nodes import Graph, Input, Node, ancestry
-from nnjit.ir.graph.primitives import Branch, Loop
+from nnjit.ir.graph.nodes import Graph, Input, Measure, Node, ancestry, symbols_in
+from nnjit.ir.graph.primitives import Branch, Extents, Loop
 from nnjit.ir.graph.primitives.control import COUNTER, SEVERAL
+from nnjit.ir.graph.types import require
+from nnjit.ir.sizes import Size, least, most
+
+Effects: TypeAlias = dict[Node, None]
 
 
-def loop(flag: Value, trips: int, carried: Values, body: Callable[..., Values]) -> list[Value]:
+def loop(flag: Value, trips: Size, carried: Values, body: Callable[..., Values]) -> list[Value]:
     """`body(iteration, *carried)` gives `(flag, *carried, *stacked)`, as `Loop` describes."""
     builder = flag.builder
     types = (COUNTER, *(value.type for value in carried))
     parameters = [builder.input("carried", type) for type in types]
-    with builder.recording(shares=True) as made:
+    effects: Effects = {}
+    with builder.recording(shares=True) as made, builder.scope(effects):
         outputs = [value.node for value in body(*parameters)]
+        own = {x for x in builder.graph((), ()).symbols if x.is_found}
+    fits = own.isdisjoint(symbols_in(tuple(node.type for node in outputs)))
+    require(fits, "the shape of a result changes from one iteration to the next")
 
-    # What does not change from one iteration to the next is computed once, outside.
+    # What does not change from one iteration to the next is computed once, outside. That relies on
+    # the body's checks, which can come first only if the body finds no sizes.
     varying = {parameter.node for parameter in parameters}
     for node in made:
-        if not varying.isdisjoint(node.operands):
+        if own or not varying.isdisjoint(node.operands):
             varying.add(node)
-    captured, (graph,) = _close(builder, parameters, [outputs], varying.__contains__)
+    if not own:
+        for check in effects:
+            builder.add(check.op)
+        effects = {}
+    captured, (graph,) = _close(builder, parameters, [(effects, outputs)], varying | effects.keys())
     return builder.add(Loop(graph, trips, len(carried)), flag, *carried, *captured).results()
 
 
 def branch(flag: Value, then: Callable[[], Values], otherwise: Callable[[], Values]) -> list[Value]:
+    """Where the arms give different sizes, the result's is one that the model finds."""
     builder = flag.builder
+    scopes: tuple[Effects, Effects] = {}, {}
     with builder.recording(shares=False) as made:
-        arms = [[value.node for value in arm()] for arm in (then, otherwise)]
-    captured, graphs = _close(builder, [], arms, set(made).__contains__)
+        arms = []
+        for effects, arm in zip(scopes, (then, otherwise), strict=True):
+            with builder.scope(effects):
+                arms.append(list(arm()))
+        for at, pair in enumerate(zip(*arms, strict=False)):
+            if pair[0].rank == pair[1].rank:
+                arms[0][at], arms[1][at] = _in_one_shape(pair, scopes)
+    bodies = [(effects, [x.node for x in arm]) for effects, arm in zip(scopes, arms, strict=True)]
+    captured, graphs = _close(builder, [], bodies, {*made, *scopes[0], *scopes[1]})
     return builder.add(Branch(*graphs), flag, *captured).results()
 
 
+def _in_one_shape(pair: Values, scopes: Sequence[Effects]) -> Iterator[Value]:
+    builder = pair[0].builder
+    symbols = {
+        axis: builder.symbol(min(map(least, sizes)), max(map(most, sizes)))
+        for axis, sizes in enumerate(zip(*(x.shape for x in pair), strict=True))
+        if sizes[0] != sizes[1]
+    }
+    for x, effects in zip(pair, scopes, strict=True):
+        with builder.scope(effects):
+            for axis, symbol in symbols.items():
+                builder.add(Measure(symbol), builder.extents([x.shape[axis]], shape=()))
+            shape = (symbols[at].size if at in symbols else n for at, n in enumerate(x.shape))
+            result = x.reshape(shape)
+        yield result
+
+
 def _close(
-    builder: Builder, parameters: Values, bodies: list[list[Node]], is_own: Callable[[Node], bool]
+    builder: Builder, parameters: Values, bodies: list[tuple[Effects, list[Node]]], own: Set[Node]
 ) -> tuple[list[Value], list[Graph]]:
     """Cuts bodies loose: the values that they use from outside become further inputs.
 
@@ -44,20 +83,22 @@ def _close(
     """
 
     def is_outside(node: Node) -> bool:
-        return not (is_own(node) or node.is_constant or node.type == SEVERAL)
+        is_copied = node.is_constant or node.type == SEVERAL or isinstance(node.op, Extents)
+        return not (node in own or is_copied)
 
-    outputs = [node for body in bodies for node in body]
-    inside = ancestry(outputs, is_outside)
-    used = [*(operand for node in inside for operand in node.operands), *outputs]
+    roots = [node for effects, outputs in bodies for node in (*effects, *outputs)]
+    used = [*(operand for node in ancestry(roots, is_outside) for operand in node.operands), *roots]
     captured = list(dict.fromkeys(filter(is_outside, used)))
 
     copies = {node: builder.input("captured", node.type) for node in captured}
-    inputs = [*parameters, *copies.values()]
-    for node in inside:
-        if isinstance(node.op, Input):
-            copies[node] = Value(builder, node)
-        else:
-            with builder.at(node.origin):
-                copies[node] = builder.add(node.op, *(copies[x] for x in node.operands))
-    graphs = [builder.graph(inputs, (copies[node] for node in body)) for body in bodies]
+    inputs, graphs = [*parameters, *copies.values()], []
+    for effects, outputs in bodies:
+        with builder.scope({}):
+            for node in ancestry((*effects, *outputs), is_outside):
+                if isinstance(node.op, Input):
+                    copies[node] = Value(builder, node)
+                else:
+                    with builder.at(node.origin):
+                        copies[node] = builder.add(node.op, *(copies[x] for x in node.operands))
+            graphs.append(builder.graph(inputs, (copies[node] for node in outputs)))
     return [Value(builder, node) for node in captured], graphs

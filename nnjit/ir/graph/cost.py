@@ -1,29 +1,29 @@
-"""Counts the multiply-accumulates that each layer of the source asks for."""
+"""Counts the multiply-accumulates that each layer of the source asks for, at most."""
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 
 from nnjit.ir.graph.nodes import Graph, Node, Origin
 from nnjit.ir.graph.primitives import Branch, Conv, Loop, MatMul
+from nnjit.ir.sizes import Size, most, product
 
 
 def multiply_accumulates(graph: Graph) -> Counter[Origin]:
     counts: Counter[Origin] = Counter()
     for node in graph.nodes:
         if not node.is_constant:
-            counts[node.origin] += _of_node(node)
+            counts[node.origin] += most(_of_node(node))
     return counts
 
 
-def _of_node(node: Node) -> int:
+def _of_node(node: Node) -> Size:
     """A loop counts its most trips, and a branch its dearer side."""
     match node.op:
         case MatMul():
             return node.type.size * node.operands[0].type.shape[-1]
         case Conv():
-            return node.type.size * math.prod(node.operands[1].type.shape[:-1])
+            return node.type.size * product(node.operands[1].type.shape[:-1])
         case Loop(body, trips):
             return trips * multiply_accumulates(body).total()
         case Branch(then, otherwise):

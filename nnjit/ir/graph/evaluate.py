@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from nnjit.errors import Code, error
-from nnjit.ir.graph.nodes import Computed, Constant, Graph, Input, Node
+from nnjit.ir.graph.nodes import Check, Computed, Constant, Graph, Input, Measure, Node
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.primitives import Bitcast, Branch, Cast, IndexOutOfRange, Loop, Result
+from nnjit.ir.graph.sizing import Sizes, check_condition, sizes_of_inputs, with_sizes, within_bounds
 from nnjit.ir.graph.types import F32, F64, Array, TensorType
+from nnjit.ir.sizes import value_of
 
 
 @dataclass(frozen=True)
@@ -22,26 +24,48 @@ class Evaluator:
     payload: Payload
     wide: bool = False
 
-    def outputs(self, graph: Graph, inputs: Sequence[Array] = ()) -> list[Array]:
+    def outputs(
+        self, graph: Graph, inputs: Sequence[Array] = (), sizes: Sizes | None = None
+    ) -> list[Array]:
         wanted = set(graph.outputs)
-        found = {node: value for node, value in self.values(graph, inputs) if node in wanted}
+        found = {node: value for node, value in self.values(graph, inputs, sizes) if node in wanted}
         return [found[node] for node in graph.outputs]
 
-    def values(self, graph: Graph, inputs: Sequence[Array]) -> Iterator[tuple[Node, Array]]:
-        """Every tensor of the graph in turn. Each is let go after its last use."""
+    def values(
+        self, graph: Graph, inputs: Sequence[Array], sizes: Sizes | None = None
+    ) -> Iterator[tuple[Node, Array]]:
+        """Every tensor of the graph in turn. Each is let go after its last use.
+
+        A node means what it would with the values of its sizes written in. A body shares `sizes`
+        with the graph around it.
+        """
         given = dict(zip(graph.inputs, inputs, strict=True))
+        if sizes is None:
+            tensors = [(node.op, node.type) for node in graph.inputs]
+            named = [(op.name, type) for op, type in tensors if isinstance(op, Input)]
+            sizes = sizes_of_inputs(named, [np.shape(array) for array in inputs])
         remaining = graph.uses.copy()
         live: dict[Node, Any] = {}
         for node in graph.nodes:
             operands = [live[operand] for operand in node.operands]
             match node.op:
                 case Loop() as loop:
-                    live[node] = self._loop(loop, *operands)
+                    live[node] = self._loop(loop, sizes, *operands)
                 case Branch(then, otherwise):
-                    live[node] = self.outputs(then if operands[0] else otherwise, operands[1:])
+                    live[node] = self.outputs(
+                        then if operands[0] else otherwise, operands[1:], sizes
+                    )
+                case Measure(symbol):
+                    sizes[symbol.name] = within_bounds(symbol, int(operands[0]), node.origin)
+                case Check(condition):
+                    check_condition(condition, sizes, node.origin)
                 case op:
-                    value = given[node] if isinstance(op, Input) else self.compute(node, operands)
-                    live[node] = self._checked(node, np.asarray(value))
+                    fixed = node
+                    if sizes:
+                        op, type = with_sizes((op, node.type), sizes)
+                        fixed = replace(node, op=op, type=type)
+                    value = given[node] if isinstance(op, Input) else self.compute(fixed, operands)
+                    live[node] = self._checked(fixed, np.asarray(value))
                     yield node, live[node]
             for operand in node.operands:
                 remaining[operand] -= 1
@@ -80,15 +104,15 @@ class Evaluator:
             raise error(Code.INTERNAL, message, node.origin.place)
         return value
 
-    def _loop(self, loop: Loop, flag: Array, *values: Array) -> list[Array]:
+    def _loop(self, loop: Loop, sizes: Sizes, flag: Array, *values: Array) -> list[Array]:
         carried, captured = list(values[: loop.carried]), values[loop.carried :]
-        types = map(self._held_as, loop.results[loop.carried :])
+        types = map(self._held_as, with_sizes(loop.results[loop.carried :], sizes))
         stacks = [np.zeros(stack.shape, stack.dtype) for stack in types]
-        for iteration in range(loop.trips):
+        for iteration in range(value_of(loop.trips, sizes)):
             if not flag:
                 break
             counter = np.array(iteration, np.int64)
-            flag, *results = self.outputs(loop.body, [counter, *carried, *captured])
+            flag, *results = self.outputs(loop.body, [counter, *carried, *captured], sizes)
             carried = results[: loop.carried]
             for stack, row in zip(stacks, results[loop.carried :], strict=True):
                 stack[iteration] = row

@@ -17,15 +17,19 @@ from nnjit.ir.graph.primitives import (
     Pad,
     Pool,
     Reduce,
+    Scan,
     Select,
     Softmax,
     Window,
 )
-from nnjit.ir.graph.types import I64, Array, TensorType, with_size
+from nnjit.ir.graph.types import I64, Array, TensorType, as_size, with_size
+from nnjit.ir.sizes import Dim, Size, product
 
 
-def arange(builder: Builder, count: int) -> Value:
+def arange(builder: Builder, count: Size) -> Value:
     """The int64 numbers from 0 to just below `count`."""
+    if isinstance(count, Dim):
+        return builder.add(Scan("add", 0), builder.literal(1, I64).broadcast([count])) - 1
     name, type = f"literal.arange.{count}", TensorType(I64, (count,))
     numbers = Lazy(type, lambda: np.arange(count, dtype=I64), learned=False)
     return builder.constant(name, builder.payload.get(name, numbers))
@@ -107,7 +111,7 @@ def reduce(x: Value, combiner: str, axes: Iterable[int], *, keep: bool = True) -
 
 def mean(x: Value, axes: Iterable[int], *, keep: bool = True) -> Value:
     reduced = _axes(x, axes)
-    return reduce(x, "add", reduced, keep=keep) / math.prod(x.shape[axis] for axis in reduced)
+    return reduce(x, "add", reduced, keep=keep) / product(x.shape[axis] for axis in reduced)
 
 
 def softmax(x: Value, axes: Iterable[int] = (-1,)) -> Value:
@@ -143,12 +147,12 @@ def concat(parts: Values, axis: int) -> Value:
     return first.builder.add(Concat(first.axis(axis)), *parts) if len(parts) > 1 else first
 
 
-def pad(x: Value, widths: Iterable[tuple[int, int]], fill: Operand = 0) -> Value:
-    pairs = tuple((int(before), int(after)) for before, after in widths)
+def pad(x: Value, widths: Iterable[tuple[Size, Size]], fill: Operand = 0) -> Value:
+    pairs = tuple((as_size(before), as_size(after)) for before, after in widths)
     return x.builder.add(Pad(pairs), x, x.like(fill)) if any(map(any, pairs)) else x
 
 
-def pad_axis(x: Value, axis: int, before: int, after: int, fill: Operand = 0) -> Value:
+def pad_axis(x: Value, axis: int, before: Size, after: Size, fill: Operand = 0) -> Value:
     axis = x.axis(axis)
     return pad(x, ((before, after) if at == axis else (0, 0) for at in range(x.rank)), fill)
 
@@ -161,7 +165,7 @@ def take(x: Value, indices: Value, axis: int) -> Value:
     return x.builder.add(Gather(axis), x, spread).reshape((*before, *indices.shape, *after))
 
 
-def repeat(x: Value, axis: int, times: int) -> Value:
+def repeat(x: Value, axis: int, times: Size) -> Value:
     """Each element `times` times in a row along the axis."""
     axis = x.axis(axis)
     before, size, after = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
@@ -169,11 +173,11 @@ def repeat(x: Value, axis: int, times: int) -> Value:
     return copies.reshape((*before, size * times, *after))
 
 
-def tile(x: Value, times: Iterable[int]) -> Value:
+def tile(x: Value, times: Iterable[Size]) -> Value:
     """The whole of each axis, so many times in a row."""
     pairs = list(zip(times, x.shape, strict=True))
     spaced = x.reshape(size for _, extent in pairs for size in (1, extent))
-    return spaced.broadcast(size for pair in pairs for size in pair).reshape(map(math.prod, pairs))
+    return spaced.broadcast(size for pair in pairs for size in pair).reshape(map(product, pairs))
 
 
 def conv(x: Value, weights: Value, windows: Iterable[Window], groups: int = 1) -> Value:

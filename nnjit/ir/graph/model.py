@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from nnjit.errors import Diagnostic, Place
 from nnjit.ir.graph.nodes import Graph, Origin
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.types import DType, Shape, TensorType
+from nnjit.ir.sizes import Size
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,20 @@ class Quantisation:
 
 @dataclass(frozen=True)
 class Tensor:
-    """An input or output as its user sees it. A string in `shape` is a symbolic dimension."""
+    """An input or output as its user sees it. A string in `shape` is a symbolic dimension.
+
+    Once the model is built, each of those is a number or a formula.
+    """
 
     name: str
     dtype: DType
-    shape: tuple[int | str, ...]
+    shape: tuple[Size | str, ...]
     quantisation: Quantisation | None = None
 
     @property
     def type(self) -> TensorType:
-        shape: Shape = tuple(size for size in self.shape if isinstance(size, int))
-        assert shape == self.shape, "symbolic dimensions are fixed before a graph is built"
+        shape: Shape = tuple(size for size in self.shape if not isinstance(size, str))
+        assert shape == self.shape, "symbolic dimensions are settled before a graph is built"
         return TensorType(self.dtype, shape)
 
 
@@ -41,7 +46,7 @@ ANY_SHAPE = ("...",)
 
 
 def is_symbolic(tensor: Tensor) -> bool:
-    return any(isinstance(size, str) for size in tensor.shape)
+    return any(not isinstance(size, int) for size in tensor.shape)
 
 
 def conversion_hint(tensor: Tensor) -> str:
@@ -55,7 +60,7 @@ def conversion_hint(tensor: Tensor) -> str:
     return f"it is quantised: convert real values with `{formula}`"
 
 
-def shown(shape: tuple[int | str, ...]) -> str:
+def shown(shape: Iterable[Size | str]) -> str:
     return f"[{', '.join(map(str, shape))}]"
 
 

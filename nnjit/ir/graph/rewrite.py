@@ -10,7 +10,8 @@ from typing import TypeAlias
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.nodes import Graph, Input, Node, Op
 from nnjit.ir.graph.payload import Payload
-from nnjit.ir.graph.primitives import Branch, Loop
+from nnjit.ir.graph.primitives import Branch, Loop, Reshape
+from nnjit.ir.graph.types import Shape
 
 Pass: TypeAlias = Callable[[Graph, Payload], Graph]
 
@@ -30,9 +31,15 @@ class _Rewriter(Builder):
         value = super().add(op, *operands)
         for rule in self.rules if value.node.operands else ():
             if (replacement := rule(value)) is not None:
-                assert replacement.type == value.type, f"{rule} changed a type"
-                return replacement
+                # Sizes that a check has made equal may be written either way.
+                is_alike = (replacement.dtype, replacement.rank) == (value.dtype, value.rank)
+                is_fixed = value.type.is_fixed and replacement.type.is_fixed
+                assert is_alike and (replacement.shape == value.shape or not is_fixed), rule
+                return self._reshaped(replacement, value.shape)
         return value
+
+    def _reshaped(self, value: Value, shape: Shape) -> Value:
+        return value if value.shape == shape else super().add(Reshape(shape), value)
 
 
 def is_shared(value: Value) -> bool:

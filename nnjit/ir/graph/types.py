@@ -1,9 +1,9 @@
-"""Element types and static tensor types."""
+"""Element types and tensor types."""
 
 from __future__ import annotations
 
 import importlib
-import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias
@@ -11,9 +11,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from nnjit import limits
+from nnjit.errors import Place
+from nnjit.ir.sizes import Condition, Dim, Size, equal, least, most, note, product, symbols_of
+
 Array: TypeAlias = npt.NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
-Shape: TypeAlias = tuple[int, ...]
+Shape: TypeAlias = tuple[Size, ...]
 
 BOOL: DType = np.dtype(np.bool_)
 I8: DType = np.dtype(np.int8)
@@ -72,8 +76,17 @@ class IllTyped(Exception):
 
 
 def require(condition: object, message: str) -> None:
-    if not condition:
+    """A `Condition` on sizes, as `equal` and `at_most` give, is left for the code to check."""
+    if isinstance(condition, Condition):
+        note(condition, message)
+    elif not condition:
         raise IllTyped(message)
+
+
+def require_equal(first: Shape, second: Shape, message: str) -> None:
+    require(len(first) == len(second), message)
+    for pair in zip(first, second, strict=True):
+        require(equal(*pair), message)
 
 
 @dataclass(frozen=True)
@@ -90,12 +103,30 @@ class TensorType:
         return len(self.shape)
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def size(self) -> Size:
+        return product(self.shape)
 
     @property
     def bytes(self) -> int:
-        return self.size * self.dtype.itemsize
+        """The most that it can take."""
+        return most(self.size) * self.dtype.itemsize
+
+    @property
+    def is_fixed(self) -> bool:
+        return Dim not in map(type, self.shape)
+
+    @property
+    def fixed_shape(self) -> tuple[int, ...]:
+        """Raises `Undecided` if a size varies."""
+        return tuple(map(int, self.shape))
+
+    def check_limits(
+        self, subject: str, place: Place | None, end: Callable[[Size], int] = least
+    ) -> None:
+        """At the least of its sizes, or another `end`. An empty axis counts as 1."""
+        limits.RANK.check(self.rank, subject, place)
+        count = end(product(size if isinstance(size, Dim) else max(size, 1) for size in self.shape))
+        limits.TENSOR_BYTES.check(count * self.dtype.itemsize, subject, place)
 
     def with_shape(self, shape: Shape) -> TensorType:
         return TensorType(self.dtype, shape)
@@ -104,26 +135,42 @@ class TensorType:
         return f"{_name(self.dtype)}{list(self.shape)}"
 
 
+def simplest(sizes: Iterable[Size]) -> Size:
+    """Of sizes that are equal as the code runs, the one to go by."""
+
+    def intricacy(size: Size) -> tuple[object, ...]:
+        return (
+            sum(x.is_found for x in symbols_of(size)),
+            isinstance(size, Dim),
+            len(str(size)),
+            str(size),
+        )
+
+    return min(sizes, key=intricacy)
+
+
 def broadcast_shapes(*shapes: Shape) -> Shape:
+    """Only a fixed 1 stretches. A size that varies must equal the others, even when it is 1."""
     rank = max(map(len, shapes), default=0)
     result = []
     for sizes in zip(*((1,) * (rank - len(shape)) + shape for shape in shapes), strict=True):
-        stretched = set(sizes) - {1}
-        if len(stretched) > 1:
+        stretched = dict.fromkeys(size for size in sizes if size != 1)
+        result.append(simplest(stretched) if len(stretched) > 1 else next(iter(stretched), 1))
+        for size in stretched if len(stretched) > 1 else ():
             listed = " and ".join(str(list(shape)) for shape in shapes)
-            raise IllTyped(f"shapes {listed} do not broadcast")
-        result.append(stretched.pop() if stretched else 1)
+            require(equal(size, result[-1]), f"shapes {listed} do not broadcast")
     return tuple(result)
 
 
-def with_size(shape: Shape, axis: int, size: int) -> Shape:
+def as_size(size: Size) -> Size:
+    """Without NumPy's integers, which wrap."""
+    return size if isinstance(size, Dim) else int(size)
+
+
+def with_size(shape: Shape, axis: int, size: Size) -> Shape:
     return (*shape[:axis], size, *shape[axis + 1 :])
-
-
-def rounded_up(size: int, unit: int) -> int:
-    return size + -size % unit
 
 
 def dense_strides(shape: Shape) -> Shape:
     """Row-major strides, in elements."""
-    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+    return tuple(product(shape[axis + 1 :]) for axis in range(len(shape)))

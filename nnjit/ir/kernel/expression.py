@@ -12,6 +12,7 @@ import numpy as np
 from nnjit.ir.graph.primitives import Apply, Elementwise
 from nnjit.ir.graph.types import DType, TensorType
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
+from nnjit.ir.sizes import Dim, Size, least, most
 from nnjit.targets import LEAST_ALIGN
 
 
@@ -22,6 +23,8 @@ class Space(Enum):
     WORKSPACE = auto()
     SCRATCH = auto()
     """In the workspace for the length of one call, with a copy for each thread."""
+    SIZE = auto()
+    """The entry of this name in the caller's list of sizes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Buffer:
     @property
     def align(self) -> int:
         """Callers owe only the alignment of an element."""
-        is_callers = self.space in (Space.INPUT, Space.OUTPUT)
+        is_callers = self.space in (Space.INPUT, Space.OUTPUT, Space.SIZE)
         return self.type.dtype.itemsize if is_callers else LEAST_ALIGN
 
 
@@ -42,15 +45,15 @@ class Guard:
     """Holds where 0 <= index < limit."""
 
     index: Index
-    limit: int
+    limit: Size
 
     @property
     def always_holds(self) -> bool:
-        return self.index.lowest >= 0 and self.index.highest < self.limit
+        return self.index.is_within(self.limit)
 
     @property
     def never_holds(self) -> bool:
-        return self.index.highest < 0 or self.index.lowest >= self.limit
+        return most(self.index.highest) < 0 or least(self.index.lowest - self.limit) >= 0
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ class Load:
 
 @dataclass(frozen=True, eq=False)
 class Number:
-    value: float | np.generic
+    value: float | np.generic | Dim
     dtype: DType
 
 

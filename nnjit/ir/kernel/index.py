@@ -9,28 +9,32 @@ p < 6, the transpose of a [2, 3] matrix reads its operand at
 The quotient and the remainder are the digits of p, in a number system whose bases are the sizes.
 They cost a division as the code runs. `untangle` finds that p = 2i + j does away with them, since
 the position is then i + 3j. Digits that no splitting removes are still right, only slow.
+
+Tensors are dense at their true sizes, so a size, a stride or a divisor may be a formula. An index
+is then simplified only as far as the formulas' bounds prove, and only for tensors that have
+elements.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 from nnjit.ir.graph.types import Shape, dense_strides
+from nnjit.ir.sizes import Size, exact_quotient, gcd, least, maximum, minimum, most, surely_below
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
     """A variable that runs from 0 to `size` − 1."""
 
-    size: int
+    size: Size
 
     @cached_property
     def index(self) -> Index:
-        return Index(((self, 1),)) if self.size > 1 else ZERO
+        return ZERO if self.size in (0, 1) else Index(((self, 1),))
 
 
 @dataclass(frozen=True)
@@ -38,12 +42,12 @@ class Digit:
     """index // divisor % size, of an index that is never negative."""
 
     index: Index
-    divisor: int
-    size: int
+    divisor: Size
+    size: Size
 
     @property
     def wraps(self) -> bool:
-        return self.index.highest // self.divisor >= self.size
+        return not _fits(self.index.highest, self.divisor, self.size)
 
 
 Atom: TypeAlias = Axis | Digit
@@ -54,11 +58,11 @@ Binding: TypeAlias = Mapping[Axis, "Index"]
 class Index:
     """constant + Σ atom × stride"""
 
-    terms: tuple[tuple[Atom, int], ...] = ()
-    constant: int = 0
+    terms: tuple[tuple[Atom, Size], ...] = ()
+    constant: Size = 0
 
     @cached_property
-    def _key(self) -> tuple[frozenset[tuple[Atom, int]], int]:
+    def _key(self) -> tuple[frozenset[tuple[Atom, Size]], Size]:
         return frozenset(self.terms), self.constant
 
     def __eq__(self, other: object) -> bool:
@@ -68,12 +72,16 @@ class Index:
         return hash(self._key)
 
     @cached_property
-    def lowest(self) -> int:
-        return self.constant + sum((atom.size - 1) * s for atom, s in self.terms if s < 0)
+    def lowest(self) -> Size:
+        return self.constant + sum((atom.size - 1) * minimum(s, 0) for atom, s in self.terms)
 
     @cached_property
-    def highest(self) -> int:
-        return self.constant + sum((atom.size - 1) * s for atom, s in self.terms if s > 0)
+    def highest(self) -> Size:
+        return self.constant + sum((atom.size - 1) * maximum(s, 0) for atom, s in self.terms)
+
+    def is_within(self, limit: Size) -> bool:
+        """Whether 0 ≤ index < limit is certain."""
+        return least(self.lowest) >= 0 and surely_below(self.highest, limit)
 
     @cached_property
     def axes(self) -> frozenset[Axis]:
@@ -89,9 +97,9 @@ class Index:
     def depends_on(self, axis: Axis) -> bool:
         return axis in self.axes
 
-    def stride(self, axis: Axis) -> int | None:
+    def stride(self, axis: Axis) -> Size | None:
         """The change for each step along the axis, or None if that varies."""
-        stride = 0
+        stride: Size = 0
         for atom, factor in self.terms:
             if atom is axis:
                 stride = factor
@@ -102,7 +110,7 @@ class Index:
     def substitute(self, binding: Binding) -> Index:
         if self.axes.isdisjoint(binding):
             return self
-        terms: list[tuple[Atom, int]] = []
+        terms: list[tuple[Atom, Size]] = []
         constant = self.constant
         for atom, stride in self.terms:
             if isinstance(atom, Digit) and not atom.index.axes.isdisjoint(binding):
@@ -116,45 +124,50 @@ class Index:
             constant += value.constant * stride
         return _sum(terms, constant)
 
-    def __add__(self, other: Index | int) -> Index:
-        if isinstance(other, int):
+    def __add__(self, other: Index | Size) -> Index:
+        if not isinstance(other, Index):
             return Index(self.terms, self.constant + other)
         return _sum((*self.terms, *other.terms), self.constant + other.constant)
 
-    def __sub__(self, other: Index | int) -> Index:
+    def __sub__(self, other: Index | Size) -> Index:
         return self + other * -1
 
-    def __mul__(self, factor: int) -> Index:
+    def __mul__(self, factor: Size) -> Index:
         terms = tuple((atom, stride * factor) for atom, stride in self.terms)
         return Index(terms, self.constant * factor) if factor else ZERO
 
-    def __floordiv__(self, divisor: int) -> Index:
+    def __floordiv__(self, divisor: Size) -> Index:
         return self._divide(divisor)[0]
 
-    def __mod__(self, divisor: int) -> Index:
+    def __mod__(self, divisor: Size) -> Index:
         return self._divide(divisor)[1]
 
-    def _separate(self, divisor: int) -> tuple[Index, Index]:
+    def _separate(self, divisor: Size) -> tuple[Index, Index]:
         """(high, low) with self = high × divisor + low, and the least of low in [0, divisor)."""
-        low = Index(tuple(term for term in self.terms if term[1] % divisor), self.constant)
-        high = tuple((atom, s // divisor) for atom, s in self.terms if s % divisor == 0)
+        parts = [(atom, stride, exact_quotient(stride, divisor)) for atom, stride in self.terms]
+        low = Index(
+            tuple((x, stride) for x, stride, times in parts if times is None), self.constant
+        )
+        high = tuple((atom, times) for atom, _, times in parts if times is not None)
         carry = low.lowest // divisor
         return Index(high, carry), low - carry * divisor
 
-    def _divide(self, divisor: int) -> tuple[Index, Index]:
+    def _divide(self, divisor: Size) -> tuple[Index, Index]:
         """The quotient and the remainder by d, with as few digits as these identities leave."""
         # Multiples pass through: (h·d + l) // d = h + l // d, and l // d is 0 if l < d.
         high, low = self._separate(divisor)
-        if low.highest < divisor:
+        if _fits(low.highest, divisor, 1):
             return high, low
         # A common factor cancels: (u·f + l) // (e·f) = u // e, if l < f.
-        for factor in sorted({math.gcd(divisor, s) for _, s in low.terms} - {1}, reverse=True):
+        factors = dict.fromkeys(gcd(divisor, stride) for _, stride in low.terms)
+        for factor in sorted((x for x in factors if x != 1), key=most, reverse=True):
             upper, lower = low._separate(factor)
-            if lower.highest < factor:
+            if _fits(lower.highest, factor, 1):
                 quotient, remainder = upper._divide(divisor // factor)
                 return high + quotient, remainder * factor + lower
         # A digit of a digit is one digit: (x // a % n) // d = x // (a·d) % (n / d), if d divides n.
-        inner, unit = low, 1
+        inner: Index = low
+        unit: Size = 1
         match low:
             case Index(((Digit() as digit, 1),), 0) if digit.size % divisor == 0 or not digit.wraps:
                 inner, unit = digit.index, digit.divisor
@@ -162,17 +175,22 @@ class Index:
         return high + Index(((quotient_digit, 1),)), Index(((Digit(inner, unit, divisor), 1),))
 
 
+def _fits(highest: Size, divisor: Size, size: Size) -> bool:
+    """Whether highest // divisor is surely below the size."""
+    return surely_below(highest, divisor * size) or surely_below(highest // divisor, size)
+
+
 ZERO = Index()
 
 
 @lru_cache(maxsize=4096)
-def _digit(index: Index, divisor: int, size: int) -> Index:
+def _digit(index: Index, divisor: Size, size: Size) -> Index:
     return index // divisor % size
 
 
-def _sum(terms: Iterable[tuple[Atom, int]], constant: int) -> Index:
+def _sum(terms: Iterable[tuple[Atom, Size]], constant: Size) -> Index:
     """Adds up equal atoms, and joins neighbouring digits: x % n + n·(x // n % m) = x % (n·m)."""
-    strides: dict[Atom, int] = {}
+    strides: dict[Atom, Size] = {}
     for atom, stride in terms:
         strides[atom] = strides.get(atom, 0) + stride
     digits = [atom for atom, stride in strides.items() if stride and isinstance(atom, Digit)]
@@ -196,7 +214,7 @@ def unflatten(position: Index, shape: Shape) -> list[Index]:
 def flatten(coordinates: Sequence[Index], shape: Shape) -> Index:
     """The row-major position of coordinates. They broadcast: those without an axis are ignored."""
     own = coordinates[len(coordinates) - len(shape) :]
-    scaled = [x * s for x, s, n in zip(own, dense_strides(shape), shape, strict=True) if n > 1]
+    scaled = [x * s for x, s, n in zip(own, dense_strides(shape), shape, strict=True) if n != 1]
     return _sum((term for x in scaled for term in x.terms), sum(x.constant for x in scaled))
 
 
@@ -217,13 +235,20 @@ def untangle(axis: Axis, indices: Iterable[Index]) -> tuple[tuple[Axis, ...], In
     return tuple(axes), whole
 
 
-def _splits(axes: Sequence[Axis], indices: Iterable[Index]) -> Iterator[tuple[Axis, int]]:
+def _splits(axes: Sequence[Axis], indices: Iterable[Index]) -> Iterator[tuple[Axis, Size]]:
     digits = [digit for index in indices for digit in index.digits()]
     for axis in axes:
-        factors = {
-            boundary // math.gcd(boundary, stride)
+        factors = dict.fromkeys(
+            boundary // gcd(boundary, stride)
             for digit in digits
             if (stride := digit.index.stride(axis))
             for boundary in (digit.divisor, digit.divisor * digit.size)
-        }
-        yield from ((axis, f) for f in sorted(factors) if 1 < f < axis.size and axis.size % f == 0)
+        )
+        for factor in sorted(factors, key=most):
+            rest = exact_quotient(axis.size, factor)
+            if (
+                rest is not None
+                and 1 not in (factor, rest)
+                and min(least(factor), least(rest)) >= 0
+            ):
+                yield axis, factor

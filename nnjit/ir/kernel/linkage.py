@@ -50,6 +50,7 @@ FAILURES = {
     Status.UNSUPPORTED_CPU: Failure(Code.TARGET, "this CPU lacks instructions that the code uses"),
     Status.WEIGHTS_NOT_BOUND: Failure(Code.ARCHIVE_MISSING, "no weight archive is bound"),
     Status.OVERLAP: Failure(Code.INPUT, "an output overlaps another tensor"),
+    Status.SIZE: Failure(Code.SIZE, "a size is out of its bounds, or does not fit the model"),
     Status.ARCHIVE_MISSING: Failure(Code.ARCHIVE_MISSING, "the archive is missing"),
     Status.ARCHIVE_MALFORMED: Failure(Code.ARCHIVE_MALFORMED, "the archive is malformed"),
     Status.ARCHIVE_VERSION: Failure(Code.ARCHIVE_VERSION, "the archive's version is unsupported"),

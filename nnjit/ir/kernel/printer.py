@@ -35,6 +35,7 @@ from nnjit.ir.kernel.steps import (
     points,
     stores,
 )
+from nnjit.ir.sizes import least, most
 
 Lines: TypeAlias = Iterable[str]
 
@@ -255,7 +256,7 @@ class _Printer:
         return f" if {' and '.join(tests)}" if tests else ""
 
     def index(self, index: Index) -> str:
-        ordered = sorted(index.terms, key=lambda term: -abs(term[1]))
+        ordered = sorted(index.terms, key=lambda term: -max(most(term[1]), -least(term[1])))
         terms = [self.atom(x) if n == 1 else f"{n}*{self.atom(x)}" for x, n in ordered]
         constant = [str(index.constant)] if index.constant or not terms else []
         return " + ".join((*terms, *constant)).replace("+ -", "- ")

@@ -15,6 +15,7 @@ from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.kernel.expression import Buffer, Expression, Space
 from nnjit.ir.kernel.index import Axis, Index
 from nnjit.ir.kernel.steps import Step, leaves, reads, writes
+from nnjit.ir.sizes import Condition, Size, Symbol
 from nnjit.targets import Target
 
 
@@ -28,6 +29,7 @@ class Status(IntEnum):
     UNSUPPORTED_CPU = 4
     WEIGHTS_NOT_BOUND = 5
     OVERLAP = 6
+    SIZE = 7
     ARCHIVE_MISSING = 10
     ARCHIVE_MALFORMED = 11
     ARCHIVE_VERSION = 12
@@ -42,13 +44,15 @@ class Call:
     """One kernel. `operations` counts the source's multiplications and additions.
 
     Its steps are independent. Those of a `shared` call are `Repeat`s, whose points are tasks.
+    After them the sizes must meet the `conditions`, or the run ends with `Status.SIZE`.
     """
 
     kind: str
     origins: tuple[Origin, ...]
     steps: tuple[Step, ...]
-    operations: int = 0
+    operations: Size = 0
     shared: bool = False
+    conditions: tuple[Condition, ...] = ()
 
     @cached_property
     def read(self) -> tuple[Buffer, ...]:
@@ -144,6 +148,10 @@ class Program:
     """The statements run once for each of these equal parts of the inputs and outputs."""
     fingerprint: str = ""
     """Of the model apart from its weights, where those are in an archive."""
+    symbols: tuple[Symbol, ...] = ()
+    """The sizes that vary, as the caller lists them: those that it gives, then those found."""
+    checks: tuple[Call, ...] = ()
+    """Conditions on the given sizes alone, which are tested before anything is touched."""
 
     @property
     def calls(self) -> list[Call]:
@@ -166,6 +174,8 @@ class Placement:
     inline: Mapping[Buffer, bytes] = field(default_factory=dict)
     offsets: Mapping[Buffer, int] = field(default_factory=dict)
     blob_bytes: int = 0
+    kept: tuple[object, ...] = ()
+    """In this process, the memory that is shared with other programs."""
 
     @property
     def bytes(self) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import TypeAlias, TypeVar, cast
 
 from nnjit.ir.kernel.expression import Access, Expression, Load, Rebuilder, Store, Total, walk
 from nnjit.ir.kernel.index import Axis, Binding, Index
+from nnjit.ir.sizes import Size, product
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,10 @@ class Product:
         return self.pooling.members if self.pooling else Axis(1)
 
     @property
+    def member_count(self) -> int:
+        return int(self.members.size)
+
+    @property
     def right_bytes(self) -> int:
         return self.right.access.buffer.type.bytes if self.right else 0
 
@@ -176,11 +180,11 @@ Step: TypeAlias = Leaf | Repeat
 AnyStep = TypeVar("AnyStep", bound=Step)
 
 
-def points(axes: Iterable[Axis]) -> int:
-    return math.prod(axis.size for axis in axes)
+def points(axes: Iterable[Axis]) -> Size:
+    return product(axis.size for axis in axes)
 
 
-def leaves(steps: Iterable[Step], times: int = 1) -> Iterator[tuple[Leaf, int]]:
+def leaves(steps: Iterable[Step], times: Size = 1) -> Iterator[tuple[Leaf, Size]]:
     """The steps that do the work, each with the number of times that it runs."""
     for step in steps:
         if isinstance(step, Repeat):

@@ -20,15 +20,19 @@ from nnjit.ir.graph.primitives import (
     Slice,
     Transpose,
 )
+from nnjit.ir.graph.primitives.index_maps import length, span
 from nnjit.ir.graph.scalar import identity
 
 
 def drop_empty(value: Value) -> Value | None:
-    """Afterwards no kernel has an empty operand or result."""
+    """Afterwards no kernel has an operand or a result that is always empty."""
     if isinstance(value.op, Loop | Branch):
         return None
-    if value.size == 0:
+    if value.size == 0 and value.type.is_fixed:
         return value.builder.literal(np.empty(value.shape, value.dtype))
+    if value.size == 0:
+        is_bare = isinstance(value.op, Reshape) and value.operands[0].is_constant
+        return None if is_bare else value.builder.literal([], value.dtype).reshape(value.shape)
     if all(operand.type.size for operand in value.node.operands):
         return None
     match value.op:
@@ -51,7 +55,7 @@ def merge_reshapes(value: Value) -> Value | None:
         case Reshape() if isinstance(value.operands[0].op, Reshape):
             return value.operands[0].operands[0].reshape(value.shape)
         case Transpose(order):
-            moved = [axis for axis in order if value.operands[0].shape[axis] > 1]
+            moved = [axis for axis in order if value.operands[0].shape[axis] != 1]
             return value.operands[0].reshape(value.shape) if moved == sorted(moved) else None
         case Broadcast() | Reduce() if value.size == value.operands[0].size:
             return value.operands[0].reshape(value.shape)
@@ -68,9 +72,8 @@ def merge_slices(value: Value) -> Value | None:
     if not isinstance(value.op, Slice) or not isinstance(first := value.operands[0].op, Slice):
         return None
     ranges = tuple(
-        range(outer[inner[0]], outer[inner[-1]] + step, step)
+        span(outer.start + inner.start * outer.step, length(inner), outer.step * inner.step)
         for outer, inner in zip(first.ranges, value.op.ranges, strict=True)
-        for step in [outer.step * inner.step]
     )
     return value.builder.add(Slice(ranges), value.operands[0].operands[0])
 

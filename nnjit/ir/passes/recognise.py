@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import log_sum_exp, normalise, sigmoid, softmax, tanh_gate
-from nnjit.ir.graph.primitives import Apply, Broadcast, Reduce
+from nnjit.ir.graph.primitives import Apply, Broadcast, Cast, Reduce
 from nnjit.ir.graph.types import FLOATS
+from nnjit.ir.sizes import product
 
 Axes = tuple[int, ...]
 
@@ -60,7 +61,13 @@ def _reduction(value: Value, combiner: str) -> Iterator[tuple[Value, Axes]]:
 def _mean(value: Value) -> Iterator[tuple[Value, Axes]]:
     for total, factor in _scaled(value):
         for x, axes in _reduction(total, "add"):
-            if math.isclose(factor * x.size, total.size, rel_tol=1e-7):
+            count = product(x.shape[axis] for axis in axes)
+            if isinstance(count, int) and math.isclose(factor * count, 1, rel_tol=1e-7):
+                yield x, axes
+    for total, divisor in _applied(value, "divide"):
+        for x, axes in _reduction(total, "add"):
+            sizes = divisor.operands[0].formulas if isinstance(divisor.op, Cast) else None
+            if sizes is not None and [*sizes.flat] == [product(x.shape[axis] for axis in axes)]:
                 yield x, axes
 
 

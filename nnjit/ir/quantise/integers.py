@@ -138,7 +138,8 @@ def rescale(
 
 def window_sums(x: Value, windows: Sequence[Window], fill: int = 0) -> Value:
     """Each channel's sum under each window, in int32, with no wider copy of the image."""
-    if all(w == Window(size, w.stride) for w, size in zip(windows, x.shape[1:-1], strict=True)):
+    pairs = zip(windows, x.shape[1:-1], strict=True)
+    if all(w == Window(w.size, w.stride) and w.size == extent for w, extent in pairs):
         return reduce(x.cast(I32), "add", range(1, x.rank - 1))
     ones = x.builder.literal(1, I8).broadcast((*(w.size for w in windows), 1, x.shape[-1]))
-    return x.builder.add(Conv(tuple(windows), x.shape[-1], fill), x, ones)
+    return x.builder.add(Conv(tuple(windows), int(x.shape[-1]), fill), x, ones)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnjit.errors import NnjitError
+from nnjit.ir import sizes
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import clip, reduce, where
 from nnjit.ir.graph.nodes import Graph
@@ -114,7 +115,9 @@ def move_stored(value: Value) -> Value | None:
 
 
 def _terms(op: Conv | MatMul, weights: Value) -> int:
-    return math.prod(weights.shape[axis] for axis in integers.summed_axes(op, weights))
+    return sizes.most(
+        sizes.product(weights.shape[axis] for axis in integers.summed_axes(op, weights))
+    )
 
 
 def integer_product(value: Value) -> Value | None:

@@ -23,6 +23,7 @@ from nnjit.ir.schedule.loops import settle
 from nnjit.ir.schedule.loops.caches import block_for_cache
 from nnjit.ir.schedule.loops.threads import share
 from nnjit.ir.schedule.lower import lower
+from nnjit.ir.schedule.lower.sizes import check_call
 from nnjit.ir.schedule.lower.tensors import Constants
 from nnjit.ir.schedule.memory.order import order_for_memory
 from nnjit.ir.schedule.memory.plan import plan_memory
@@ -34,6 +35,7 @@ __all__ = ["Goals", "schedule"]
 
 
 def schedule(model: Model, goals: Goals) -> Program:
+    goals = replace(goals, shares_weights=goals.shares_weights or bool(model.graph.symbols))
     program = _schedule(model, goals, pads_images=not goals.optimize_size)
     if goals.target.is_microcontroller and not goals.optimize_size:
         # A padded copy of an image is faster to read, but must not cost any RAM.
@@ -49,9 +51,11 @@ def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
     inputs = tuple(Buffer(x.name, Space.INPUT, x.type) for x in model.inputs)
     outputs = tuple(Buffer(x.name, Space.OUTPUT, x.type) for x in model.outputs)
     constants = Constants(model.payload)
+    early = graph.entry_checks
+    graph = replace(graph, effects=tuple(x for x in graph.effects if x not in early))
     lowered = lower(graph, [*map(View, inputs)], [*map(View, outputs)], constants, goals)
     statements, natural = _refined(lowered, goals, parts), goals.target.natural_align
-    if goals.saves_memory:
+    if goals.saves_memory and not graph.effects:
         statements = order_for_memory(statements, natural)
 
     used = (buffer for call in calls_in(statements) for buffer in call.read)
@@ -68,6 +72,8 @@ def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
         goals.threads,
         goals.optimize_size,
         parts,
+        symbols=graph.symbols,
+        checks=tuple(map(check_call, early)),
     )
 
 

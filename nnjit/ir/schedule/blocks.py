@@ -8,27 +8,31 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from nnjit.ir import tuning
-from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.expression import Access, Buffer, Space
 from nnjit.ir.kernel.index import ZERO, Axis, Index
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Repeat, Step, accesses, narrowed, rebuilt
+from nnjit.ir.sizes import Dim, Size, most, rounded_up
 
 
-def blocks(size: int, block: int) -> Iterator[tuple[Axis, Index, Axis]]:
+def blocks(size: Size, block: int) -> Iterator[tuple[Axis, Index, Axis]]:
     """The whole blocks, then the rest: the axis that counts them, their start, the axis within."""
-    whole, rest = divmod(size, block)
+    # A size that varies and never outgrows a block is all rest, which spares it a second kernel.
+    is_short = isinstance(size, Dim) and most(size) <= block
+    whole, rest = (0, size) if is_short else (size // block, size % block)
     if whole:
         yield (count := Axis(whole)), count.index * block, Axis(block)
     if rest:
         yield Axis(1), Index((), whole * block), Axis(rest)
 
 
-def even_block(size: int, unit: int, wanted: int) -> int:
+def even_block(size: Size, unit: int, wanted: int) -> int:
     """A multiple of the unit near the wanted size: one that leaves no rest, if there is one.
 
     A rest costs a second copy of the kernel.
     """
+    if isinstance(size, Dim):
+        return rounded_up(min(most(size), wanted), unit)
     if size <= (longest := tuning.LONGEST_BLOCK * wanted):
         return rounded_up(size, unit)
     near = range(math.ceil(tuning.SHORTEST_BLOCK * wanted / unit) * unit, int(longest) + 1, unit)
@@ -57,9 +61,9 @@ class Held:
     """Of a temporary with `rows` in all, a block holds only `count`, from `first` on."""
 
     buffer: Buffer
-    rows: int
+    rows: Size
     first: Index
-    count: int
+    count: Size
 
 
 def interleave(
@@ -94,7 +98,7 @@ def in_scratch(
 
     shrunk = tuple(rebuilt(step, shrink) for step in steps)
     stays_inside = all(
-        access.index.lowest >= 0 and access.index.highest < access.buffer.type.size
+        access.index.is_within(access.buffer.type.size)
         for access in accesses(shrunk)
         if access.buffer.space is Space.SCRATCH
     )

@@ -13,6 +13,8 @@ class Goals:
     threads: int = 1
     optimize_size: bool = False
     strict_math: bool = False
+    shares_weights: bool = False
+    """Whether weights are laid out for any number of rows, so that other shapes can use them."""
 
     @property
     def saves_memory(self) -> bool:

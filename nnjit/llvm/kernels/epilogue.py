@@ -10,19 +10,41 @@ from nnjit.ir import tuning
 from nnjit.ir.kernel.expression import Compute
 from nnjit.ir.kernel.index import ZERO, Axis, Index
 from nnjit.ir.kernel.steps import Product, expressions
+from nnjit.ir.sizes import Dim
+from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.kernels.kernel import Kernel
+from nnjit.llvm.kernels.nest import tails, vector_points
 from nnjit.llvm.kernels.point import Point, store_all
 from nnjit.llvm.maths import arithmetic
 
 Sums = Sequence[Sequence[Register]]
 
 
+def overhangs(product: Product) -> bool:
+    """Whether a tile may have sums beyond the last column, which varies."""
+    return product.tile.padded and isinstance(product.columns.size, Dim)
+
+
 def emit_epilogue(
     kernel: Kernel, product: Product, row: Index, vectors: Sequence[Point], sums: Sums
 ) -> None:
     """The sums are by row, from `row` on, and then by vector. A pool's members count as rows."""
-    members = product.members.size
+    if not overhangs(product):
+        _store_tile(kernel, product, row, vectors, sums)
+        return
+    column = vectors[0].binding[product.columns].substitute({vectors[0].lane: ZERO})
+    left = kernel.sizes.count(product.columns.size) - kernel.number(column)
+    with kernel.code.when(left >= product.tile.width):
+        _store_tile(kernel, product, row, vectors, sums)
+    with kernel.code.when(left < product.tile.width):
+        _store_first_columns(kernel, product, row, vectors, sums)
+
+
+def _store_tile(
+    kernel: Kernel, product: Product, row: Index, vectors: Sequence[Point], sums: Sums
+) -> None:
+    members = product.member_count
     height = len(sums) // members
     work = sum(arithmetic.cost(x) for x in expressions(product) if isinstance(x, Compute))
     most = 0 if kernel.code.module.optimize_size else tuning.UNROLLED_EPILOGUE
@@ -32,15 +54,36 @@ def emit_epilogue(
         return
 
     dtype = product.total.dtype
-    slot = vectors[0].lane.size * dtype.itemsize
-    spill = kernel.code.scratch(len(sums) * len(vectors) * slot)
-    for at, value in enumerate(itertools.chain(*sums)):
-        spill.at(at * slot).store(value)
+    spill, slot = _spilled(kernel, vectors, sums)
     with kernel.loops([within := Axis(height)]):
         start = spill.at(kernel.number(within.index * (members * len(vectors) * slot)))
         slots = (start.at(at * slot) for at in itertools.count())
         reloaded = [[next(slots).load(dtype, x.lanes) for x in sums[0]] for _ in range(members)]
         _store_row(product, row + within.index, vectors, reloaded)
+
+
+def _store_first_columns(
+    kernel: Kernel, product: Product, row: Index, vectors: Sequence[Point], sums: Sums
+) -> None:
+    """Those of the last panel that exist."""
+    dtype, size, lanes = product.total.dtype, product.columns.size, vectors[0].lanes
+    spill, slot = _spilled(kernel, vectors, sums)
+    rest = size % product.tile.width
+    with kernel.loops([within := Axis(len(sums))]):
+        start = spill.at(kernel.number(within.index * (len(vectors) * slot)))
+        for first, width in kernel.blocks(rest, lanes, tails=tails(lanes)):
+            total = start.at(kernel.number(first), dtype.itemsize).load(dtype, width)
+            points = vector_points(kernel, product.columns, first + (size - rest), width, lanes)
+            _store_row(product, row + within.index, points, [[total]])
+
+
+def _spilled(kernel: Kernel, vectors: Sequence[Point], sums: Sums) -> tuple[Pointer, int]:
+    """The sums on the stack, for a loop to take them from, and the bytes of each vector."""
+    slot = vectors[0].lanes * sums[0][0].dtype.itemsize
+    spill = kernel.code.scratch(len(sums) * len(vectors) * slot)
+    for at, value in enumerate(itertools.chain(*sums)):
+        spill.at(at * slot).store(value)
+    return spill, slot
 
 
 def _store_row(product: Product, row: Index, vectors: Sequence[Point], members: Sums) -> None:

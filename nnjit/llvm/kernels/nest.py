@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from nnjit.ir.kernel.expression import Total
 from nnjit.ir.kernel.index import Axis, Index
 from nnjit.ir.kernel.steps import Nest, Sweep, Vectors, points
+from nnjit.ir.sizes import Dim, most
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.point import Point, store_all
@@ -34,11 +35,17 @@ def vector_points(kernel: Kernel, axis: Axis, start: Index, size: int, lanes: in
     return [Point(kernel, {axis: start + lane.index + first}, lane) for first, lane in places]
 
 
+def tails(lanes: int) -> tuple[int, ...]:
+    """The widths that cover what whole vectors leave of an axis that varies. Each is more code."""
+    return (lanes, 4, 1) if lanes > 4 else (lanes, 1)
+
+
 def _points(kernel: Kernel, axes: Sequence[Axis], vectors: Vectors | None) -> Iterator[list[Point]]:
     """Opens the loops, and gives the points of each distinct body."""
     with kernel.loops([axis for axis in axes if not vectors or axis is not vectors.axis]):
         if vectors and vectors.axis in axes:
-            for start, size in kernel.blocks(vectors.axis.size, vectors.lanes * vectors.count):
+            block = vectors.lanes * vectors.count
+            for start, size in kernel.blocks(vectors.axis.size, block, tails=tails(vectors.lanes)):
                 yield vector_points(kernel, vectors.axis, start, size, vectors.lanes)
         else:
             yield [Point(kernel, {})]
@@ -56,8 +63,8 @@ def _sweep_in_lanes(
     known: list[dict[Total, Register]],
 ) -> None:
     """Each lane has its own total."""
-    totals = Totals(kernel.code, points(axes))
-    running = [{x: _start(totals, x, point.lane.size) for x, _ in sweep.terms} for point in outer]
+    totals = Totals(kernel.code, most(points(axes)))
+    running = [{x: _start(totals, x, point.lanes) for x, _ in sweep.terms} for point in outer]
     with kernel.loops(axes):
         here = [point.moved({}, earlier) for point, earlier in zip(outer, known, strict=True)]
         for point, own in zip(here, running, strict=True):
@@ -79,18 +86,18 @@ def _sweep_across_lanes(
     known: dict[Total, Register],
 ) -> None:
     """The lanes hold parts of one total, and so do the vectors, which hides the latency."""
-    whole, rest = divmod(vectors.axis.size, vectors.lanes)
-    widths = [vectors.lanes] * min(whole, vectors.count) + ([rest] if rest else [])
-    turns = points(axes[:-1]) * (whole // vectors.count + 1)
+    whole, rest = most(vectors.axis.size) // vectors.lanes, vectors.axis.size % vectors.lanes
+    narrower = tails(vectors.lanes)[1:] if isinstance(rest, Dim) else [rest] if rest else []
+    widths = [*[vectors.lanes] * min(whole, vectors.count), *narrower]
+    turns = most(points(axes[:-1])) * (whole // vectors.count + 1)
     totals = Totals(kernel.code, turns)
     running = {x: [_start(totals, x, width) for width in widths] for x, _ in sweep.terms}
     for here in _points(kernel, axes, vectors):
         here = [point.moved({}, known) for point in here]
         for at, point in enumerate(here):
             for total, term in sweep.terms:
-                running[total][at if point.lane.size == vectors.lanes else -1].take(
-                    point.value(term)
-                )
+                place = at if point.lanes == vectors.lanes else widths.index(point.lanes)
+                running[total][place].take(point.value(term))
         for store in sweep.stores:
             store_all(here, store)
         totals.took()

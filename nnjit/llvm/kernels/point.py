@@ -19,6 +19,7 @@ from nnjit.ir.kernel.expression import (
 )
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.kernel.program import Status
+from nnjit.ir.sizes import Dim, least
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register, join
 from nnjit.llvm.kernels import outline
@@ -40,6 +41,7 @@ class Point:
         known: Mapping[Total, Register] | None = None,
     ) -> None:
         self.kernel, self.binding, self.lane = kernel, binding, lane or Axis(1)
+        self.lanes = int(self.lane.size)
         self.known: dict[Expression, Register] = dict((known or {}).items())
 
     def moved(self, binding: Binding, known: Mapping[Total, Register] | None = None) -> Point:
@@ -52,7 +54,10 @@ class Point:
 
     def _evaluate(self, expression: Expression) -> Register:
         match expression:
+            case Number(Dim() as size, dtype):
+                return self.kernel.sizes.exact(size).cast(dtype)
             case Number(number, dtype):
+                assert not isinstance(number, Dim)
                 return self.kernel.code.constant(number, dtype)
             case Compute(op, operands):
                 apply = outline.apply if op in self.kernel.outlined else arithmetic.apply
@@ -67,7 +72,7 @@ class Point:
         raise AssertionError("a total is used before its sweep")
 
     def _single_lanes(self) -> Iterator[Point]:
-        for lane in range(self.lane.size):
+        for lane in range(self.lanes):
             at = {self.lane: Index((), lane)}
             point = Point(
                 self.kernel, {x: index.substitute(at) for x, index in self.binding.items()}
@@ -78,8 +83,13 @@ class Point:
     @contextmanager
     def _looking_up(self, position: Expression, axis: Axis) -> Iterator[None]:
         code, index = self.kernel.code, self.value(position).cast(I64)
-        index = (index < 0).select(index + axis.size, index).bitcast(U64)
-        code.return_when(index >= axis.size, Status.INDEX_OUT_OF_RANGE)
+        size = (
+            self.kernel.sizes.exact(axis.size).cast(I64)
+            if isinstance(axis.size, Dim)
+            else index.like(axis.size)
+        )
+        index = (index < 0).select(index + size, index).bitcast(U64)
+        code.return_when(index >= size.bitcast(U64), Status.INDEX_OUT_OF_RANGE)
         with self.kernel.bind(axis, index.cast(code.size_type)):
             yield
 
@@ -88,13 +98,13 @@ class Point:
         access = load.access.substitute(self.binding)
         if any(guard.never_holds for guard in access.guards):
             return self.kernel.code.constant(load.fill, load.dtype)
-        unguarded = load.access.unguarded.highest + self.lane.size
+        unguarded = load.access.unguarded.highest + self.lanes
         if not access.is_dense_along(self.lane):
-            places = (self._in_lane(access, lane) for lane in range(self.lane.size))
+            places = (self._in_lane(access, lane) for lane in range(self.lanes))
             return join(
                 [self.kernel.source(x, load.fill, unguarded).load(load.dtype) for x in places]
             )
-        lanes = (lanes or self.lane.size) if access.index.depends_on(self.lane) else 1
+        lanes = (lanes or self.lanes) if access.index.depends_on(self.lane) else 1
         first = self._in_lane(access)
         source = self.kernel.source(first, load.fill, unguarded)
         return source.load(load.dtype, _readable(first, lanes), in_order=in_order).resized(lanes)
@@ -102,15 +112,15 @@ class Point:
     def source(self, load: Load) -> Pointer:
         """Where the first lane's element is."""
         access = self._in_lane(load.access.substitute(self.binding))
-        return self.kernel.source(access, load.fill, load.access.unguarded.highest + self.lane.size)
+        return self.kernel.source(access, load.fill, load.access.unguarded.highest + self.lanes)
 
     def _in_lane(self, access: Access, lane: int = 0) -> Access:
-        return access.substitute({self.lane: ZERO + lane}) if self.lane.size > 1 else access
+        return access.substitute({self.lane: ZERO + lane}) if self.lanes > 1 else access
 
     def put(self, access: Access, value: Register) -> None:
-        access, value = access.substitute(self.binding), value.splat(self.lane.size)
+        access, value = access.substitute(self.binding), value.splat(self.lanes)
         is_whole = access.index.stride(self.lane) == 1 and access.is_dense_along(self.lane)
-        for lane in range(1 if is_whole else self.lane.size):
+        for lane in range(1 if is_whole else self.lanes):
             place = self._in_lane(access, lane)
             with self.kernel.guarded(place.guards):
                 address = self.kernel.address(place.buffer, place.index)
@@ -127,7 +137,7 @@ class Point:
 def _readable(first: Access, lanes: int) -> int:
     """A vector of three would be loaded in pieces, so one within a constant reads on to four."""
     whole, buffer = 1 << (lanes - 1).bit_length(), first.buffer
-    is_inside = not first.guards and first.index.highest + whole <= buffer.type.size
+    is_inside = not first.guards and least(buffer.type.size - first.index.highest) >= whole
     return whole if is_inside and buffer.space is Space.CONSTANT else lanes
 
 

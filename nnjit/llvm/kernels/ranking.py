@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from nnjit.ir.graph.types import I64
 from nnjit.ir.kernel.steps import Ranking
+from nnjit.ir.sizes import maximum
 from nnjit.llvm.builder.function import Variable
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
@@ -13,6 +14,7 @@ from nnjit.llvm.kernels.point import Point
 
 def emit_ranking(kernel: Kernel, step: Ranking) -> None:
     code, size = kernel.code, step.along.size
+    count = kernel.sizes.count
 
     def slot(at: Register) -> Pointer:
         with kernel.bind(step.along, at):
@@ -28,13 +30,13 @@ def emit_ranking(kernel: Kernel, step: Ranking) -> None:
         return _below(low, high) | (~_below(high, low) & (first < second))
 
     with kernel.loops(step.outer):
-        with code.loop(size) as at:
+        with kernel.loop(size) as at:
             slot(at).store(at.cast(I64))
         # The first size / 2 rounds build the heap; each later one takes its largest out.
-        with code.loop(size // 2 + size - 1) as turn:
-            is_building = turn < size // 2
-            end = is_building.select(size, size // 2 + size - 1 - turn)
-            parent = Variable(is_building.select(size // 2 - 1 - turn, 0))
+        with kernel.loop(rounds := maximum(size // 2 + size - 1, 0)) as turn:
+            is_building = turn < count(size // 2)
+            end = is_building.select(count(size), count(rounds) - turn)
+            parent = Variable(is_building.select(count(size // 2 - 1) - turn, 0))
             source = slot(is_building.select(parent.value, end))
             moving = source.load(I64)
             source.store(slot(parent.value).load(I64))

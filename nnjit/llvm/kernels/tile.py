@@ -26,13 +26,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from nnjit.ir import tuning
+from nnjit.ir.graph.nodes import symbols_in
 from nnjit.ir.graph.types import I32
-from nnjit.ir.kernel.expression import Access, Load
+from nnjit.ir.kernel.expression import Access, Guard, Load
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index, flatten
 from nnjit.ir.kernel.steps import Product, Tile, points
+from nnjit.ir.sizes import Dim, ceil_divide, maximum, minimum, most, rounded_up, usual
 from nnjit.llvm.builder.register import Register, concatenate
 from nnjit.llvm.isa.multiply_add import EMITTERS, Operand, Side
-from nnjit.llvm.kernels.epilogue import emit_epilogue
+from nnjit.llvm.kernels.epilogue import emit_epilogue, overhangs
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import vector_points
 from nnjit.llvm.kernels.point import Point
@@ -44,42 +46,78 @@ _MOST_FILL_BYTES = 4096
 
 
 def emit_product(kernel: Kernel, product: Product) -> None:
-    width = product.tile.width
     with kernel.loops(product.outer):
         if product.is_depthwise:
-            for rows in _row_blocks(kernel, product):
-                for columns in kernel.blocks(product.columns.size, width):
-                    _Tile(kernel, product, *rows, *columns).emit()
+            for part, row, height in _row_blocks(kernel, product):
+                for columns in _column_blocks(kernel, product):
+                    _Tile(kernel, part, row, height, *columns).emit()
         else:
-            for columns in kernel.blocks(product.columns.size, width):
+            for columns in _column_blocks(kernel, product):
                 with kernel.loops(product.lines):
-                    for rows in _row_blocks(kernel, product):
-                        _Tile(kernel, product, *rows, *columns).emit()
+                    for part, row, height in _row_blocks(kernel, product):
+                        _Tile(kernel, part, row, height, *columns).emit()
 
 
-def _row_blocks(kernel: Kernel, product: Product) -> Iterator[tuple[Index, int]]:
-    """The first row and the height of each tile that has code of its own.
+def _column_blocks(kernel: Kernel, product: Product) -> Iterator[tuple[Index, int]]:
+    """Columns that vary are rounded up to a whole panel, where the right side has room for that."""
+    size, tile = product.columns.size, product.tile
+    if overhangs(product):
+        size = rounded_up(size, tile.width)
+    return kernel.blocks(size, tile.width, tails=[tile.lanes])
+
+
+def _row_blocks(kernel: Kernel, product: Product) -> Iterator[tuple[Product, Index, int]]:
+    """The first row and the height of each tile that has code of its own, and what it computes.
 
     Peeled, the rows fall into three stretches. In the middle one, from `first` to `stop`, every
     guard 0 ≤ stride × row + rest < limit holds whatever the rest is, so it needs no test.
     """
     size, height = product.rows.size, product.tile.height
+    guards = product.left.access.guards if product.tile.peels else ()
+    strides = {guard: stride for guard in guards if (stride := guard.index.stride(product.rows))}
+    if isinstance(size, Dim) or symbols_in(tuple((x.index.lowest, x.limit) for x in strides)):
+        yield from _varying_row_blocks(kernel, product, list(strides))
+        return
     first, stop = 0, size
-    for guard in product.left.access.guards if product.tile.peels else ():
-        if stride := guard.index.stride(product.rows):
-            rest = guard.index - product.rows.index * stride
-            first = min(size, max(first, math.ceil(-rest.lowest / stride / height) * height))
-            inside = (guard.limit - 1 - rest.highest) // stride + 1
-            stop = min(stop, inside // height * height if inside < size else size)
+    for guard, stride in strides.items():
+        rest = guard.index - product.rows.index * stride
+        first = min(size, max(first, int(ceil_divide(-rest.lowest, stride * height)) * height))
+        inside = int((guard.limit - 1 - rest.highest) // stride + 1)
+        stop = min(stop, inside // height * height if inside < size else size)
     for start, end in itertools.pairwise((0, first, max(first, stop), size)):
-        yield from kernel.blocks(end, height, start)
+        yield from ((product, *rows) for rows in kernel.blocks(end, height, start))
+
+
+def _varying_row_blocks(
+    kernel: Kernel, product: Product, guards: list[Guard]
+) -> Iterator[tuple[Product, Index, int]]:
+    """What whole tiles leave goes to ever lower ones. A whole tile tests whether it is inside."""
+    whole = product.tile.height
+    for row, height in kernel.blocks(product.rows.size, whole, tails=(8, 4, 2)):
+        if not guards or height < whole:
+            yield product, row, height
+            continue
+        ends = []
+        for guard in guards:
+            rest = guard.index.substitute({product.rows: ZERO})
+            along = guard.index - rest
+            for at, extreme in ((0, rest.lowest), (height - 1, rest.highest)):
+                ends.append(
+                    Guard(along.substitute({product.rows: row + at}) + extreme, guard.limit)
+                )
+        access, is_inside = product.left.access, kernel.holds(ends)
+        inner = replace(access, guards=tuple(x for x in access.guards if x not in guards))
+        with kernel.code.when(is_inside):
+            yield replace(product, left=replace(product.left, access=inner)), row, height
+        with kernel.code.when(~is_inside):
+            yield product, row, height
 
 
 def _as_vectors(sums: list[Register], vectors: list[Point]) -> list[Register]:
     """A row's sums may have lanes to spare, or be narrower than the epilogue's vectors."""
-    each = math.ceil(vectors[0].lane.size / sums[0].lanes)
+    each = math.ceil(vectors[0].lanes / sums[0].lanes)
     joined = (concatenate(sums[at : at + each]) for at in range(0, len(sums), each))
-    return [x.resized(point.lane.size) for x, point in zip(joined, vectors, strict=True)]
+    return [x.resized(point.lanes) for x, point in zip(joined, vectors, strict=True)]
 
 
 def _epilogue_lanes(product: Product, target: Target) -> int:
@@ -94,7 +132,9 @@ def _suited(product: Product, height: int, width: int, target: Target) -> Tile:
     """A ragged edge that does little of the work is not worth the time to compile it unrolled."""
     tile = product.tile
     sides = (height, tile.height, product.rows), (width, tile.width, product.columns)
-    is_minor = any(own < whole and tuning.MINOR_EDGE * own < x.size for own, whole, x in sides)
+    is_minor = any(
+        own < whole and tuning.MINOR_EDGE * own < usual(x.size) for own, whole, x in sides
+    )
     # Only x86 moves all the rows' addresses on with one addition.
     if not is_minor or product.is_depthwise or not target.is_x86 or not tile.unroll:
         return tile
@@ -117,9 +157,11 @@ class _Tile:
         self.rows: list[Binding] = [
             {self.within: ZERO + at, product.members: ZERO + member}
             for at in range(height)
-            for member in range(product.members.size)
+            for member in range(product.member_count)
         ]
-        self.totals = Totals(kernel.code, points(product.depth), is_product=bool(product.right))
+        self.totals = Totals(
+            kernel.code, most(points(product.depth)), is_product=bool(product.right)
+        )
         self.sums = [
             [self.totals.start(product.total, self._start(x, place)) for x in self.vectors]
             for place in self.rows
@@ -128,10 +170,10 @@ class _Tile:
     def _start(self, point: Point, place: Binding) -> Register:
         """What one vector of sums begins as. It has spare lanes if the right side has."""
         product, is_whole = self.product, self.tile.padded or self.tile.instruction.terms > 1
-        lanes = self.tile.lanes if is_whole else point.lane.size
+        lanes = self.tile.lanes if is_whole else point.lanes
         if product.start:
             row = {product.rows: self.row + place[self.within]}
-            return point.moved(row).load(product.start).splat(point.lane.size).resized(lanes)
+            return point.moved(row).load(product.start).splat(point.lanes).resized(lanes)
         # Adding -0 changes nothing, so LLVM makes the first step of straight code a bare product.
         start = -0.0 if self.tile.is_straight else arithmetic.identity(product.total)
         return self.kernel.code.constant(start, product.total.dtype, lanes)
@@ -154,12 +196,18 @@ class _Tile:
         unguarded = ZERO
         for axis in reversed((self.within, product.members, *product.depth)):
             stride = access.index.stride(axis)
-            if stride and stride > 0 and not any(x.index.depends_on(axis) for x in tested):
+            if (
+                isinstance(stride, int)
+                and stride > 0
+                and not any(x.index.depends_on(axis) for x in tested)
+            ):
                 longer = unguarded + axis.index * stride
                 unguarded = (
-                    longer if longer.highest * left.dtype.itemsize < _MOST_FILL_BYTES else unguarded
+                    longer
+                    if most(longer.highest) * left.dtype.itemsize < _MOST_FILL_BYTES
+                    else unguarded
                 )
-        if unguarded.highest >= access.unguarded.highest or product.is_depthwise:
+        if most(unguarded.highest) >= most(access.unguarded.highest) or product.is_depthwise:
             access = replace(access, unguarded=unguarded)
         return replace(left, access=access)
 
@@ -211,7 +259,7 @@ class _Tile:
             right = product.edge if product.edge and self.width < self.tile.width else product.right
             assert right
             point, lanes = self.vectors[at].moved(depth), self.sums[0][at].lanes
-            columns = lanes if self.tile.padded else point.lane.size
+            columns = lanes if self.tile.padded else point.lanes
             if not emitter:
                 loaded = point.load(right, columns, in_order=not product.is_depthwise).cast(dtype)
                 return (loaded.resized(lanes) if columns > 1 else loaded,)
@@ -240,19 +288,24 @@ class _Tile:
         T × share covers the panel's width. It asks once for each cache line.
         """
         product, target = self.product, self.kernel.code.target
-        across = math.ceil(product.rows.size / self.tile.height)
+        rows, height = product.rows.size, self.tile.height
+        across = rows // height if isinstance(rows, Dim) else ceil_divide(rows, height)
         tiles, element = points(product.lines) * across, right.buffer.type.dtype.itemsize
         is_cached = product.right_bytes <= tuning.level_2(tuning.NEVER_FETCHED, target)
-        if is_cached or tiles == 1 or self.width < self.tile.width:
+        is_tail = isinstance(rows, Dim) and self.within.size != height
+        if is_cached or tiles == 1 or self.width < self.tile.width or is_tail:
             return
-        share = math.ceil(self.width / tiles)
+        share = ceil_divide(self.width, maximum(tiles, 1))
+        if isinstance(share, Dim):
+            # The code has the instructions for the largest share, so that must be small.
+            share = minimum(share, ceil_divide(self.width, tuning.PREFETCHING_TILES))
         k = flatten([depth[x] for x in product.depth], tuple(x.size for x in product.depth))
-        to_a_line = max(1, min(CACHE_LINE // (share * element), *self.tile.unroll[-1:], 64))
-        if k.constant % to_a_line >= terms:
+        to_a_line = max(1, min(CACHE_LINE // (most(share) * element), *self.tile.unroll[-1:], 64))
+        if int(k.constant) % to_a_line >= terms:
             return
         line = flatten([x.index for x in product.lines], tuple(x.size for x in product.lines))
         first = right.index.substitute({product.columns: self.column} | dict.fromkeys(depth, ZERO))
-        done = (line * across + self.row // self.tile.height) * points(product.depth) + k
-        for offset in range(0, share * terms, CACHE_LINE // element):
+        done = (line * across + self.row // height) * points(product.depth) + k
+        for offset in range(0, most(share) * terms, CACHE_LINE // element):
             ahead = first + done * share + self.tile.panel + offset
             self.kernel.address(right.buffer, ahead).prefetch(2)

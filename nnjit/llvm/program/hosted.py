@@ -21,6 +21,7 @@ _ARRAY_DATA = object.__basicsize__
 def generate(program: Program, placement: Placement, *, is_timed: bool = False) -> Module:
     """Exports `call`, which takes a tuple of arrays: *inputs, *outputs, workspace, blob.
 
+    The list of sizes comes last, if any vary.
     A timed module exports `clocks` too: the time of the last event, then each call's total.
     """
     module = Module(PREFIX, program.target, optimize_size=program.optimize_size)
@@ -37,13 +38,14 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
     code = Function(module)
     items, count = code.pointer_parameter().at(_TUPLE_ITEMS), len(program.inputs + program.outputs)
     width = program.target.pointer_bytes
-    table = code.local(f"[{count + 2} x ptr]")
-    with code.loop(count + 2) as at:
+    others = range(count, count + (3 if program.symbols else 2))
+    table = code.local(f"[{others.stop} x ptr]")
+    with code.loop(others.stop) as at:
         table.at(at, width).store(items.at(at, width).load_pointer().at(_ARRAY_DATA).load_pointer())
     if is_timed:
         code.symbol(clocks).store(nanoseconds(code))
     outputs = table.at(len(program.inputs), width)
-    code.return_(code.call(run, table, outputs, *map(table.load_pointer, (count, count + 1))))
+    code.return_(code.call(run, table, outputs, *map(table.load_pointer, others)))
     module.export("call", code)
 
     threads.export_stop(module, program)

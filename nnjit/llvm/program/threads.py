@@ -128,7 +128,7 @@ def call_shared(
     kernel: str,
     arguments: Sequence[Pointer],
     strides: Sequence[int],
-    tasks: int,
+    tasks: Register,
     threads: int,
 ) -> Register:
     """Calls the kernel for each task. An argument moves by its stride for each thread."""
@@ -145,7 +145,7 @@ def call_shared(
     for at, argument in enumerate(arguments):
         frame.at(at, width).store(argument)
     function = code.symbol(code.module.define("task", task))
-    return code.call(_define_share(code.module, threads), function, frame, code.size(tasks))
+    return code.call(_define_share(code.module, threads), function, frame, tasks)
 
 
 def _define_share(module: Module, threads: int) -> str:

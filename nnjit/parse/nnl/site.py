@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from nnjit import limits
 from nnjit.errors import Code, Diagnostic, NnjitError
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.nodes import Origin
@@ -32,7 +31,7 @@ class Site:
         self.warnings.append(Diagnostic(code, message, self.origin.place, hint))
 
     def type(self, shape: Shape, subject: str) -> TensorType:
-        limits.check_tensor(shape, self.dtype.itemsize, subject, self.origin.place)
+        TensorType(self.dtype, shape).check_limits(subject, self.origin.place)
         return TensorType(self.dtype, shape)
 
     def weight(self, parameter: str, shape: Shape, axes: str = "") -> Value:

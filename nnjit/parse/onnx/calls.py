@@ -13,7 +13,8 @@ import numpy as np
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Cast
 from nnjit.ir.graph.types import ARITHMETIC, F32, I8, DType, IllTyped, is_half, is_integral, require
-from nnjit.parse.onnx.registry import Floats, Ints, Operator, Site, Unsupported
+from nnjit.ir.sizes import Size
+from nnjit.parse.onnx.registry import Floats, Ints, Operator, Site, Sizes, Unsupported
 from nnjit.parse.onnx.specification import Specification
 from nnjit.parse.onnx.static import known
 
@@ -98,8 +99,9 @@ def call(
 
 
 def _static(value: Value, hint: object, role: str) -> object:
-    array = known(widened(value), role)
-    if hint in (Ints, Floats):
+    array = value.formulas if hint in (Size, Sizes) else None
+    array = known(widened(value), role) if array is None else array
+    if hint in (Ints, Sizes, Floats):
         require(array.ndim <= 1, f"{role} is {value.type}, expected a list")
         return array.reshape(-1).tolist()
     require(array.size == 1, f"{role} is {value.type}, expected one number")

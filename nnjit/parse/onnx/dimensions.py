@@ -1,23 +1,26 @@
-"""Fixes the symbolic dimensions of a model's inputs from the user's options."""
+"""Gives the symbolic dimensions of a model's inputs the sizes or the bounds of the options."""
 
 from __future__ import annotations
 
 import shlex
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from nnjit import limits
 from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean
-from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
-from nnjit.ir.graph.types import Shape
+from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.model import ANY_SHAPE, Model, Tensor, shown
+from nnjit.ir.graph.nodes import Check, Graph, Node
+from nnjit.ir.graph.types import Shape, TensorType, require
+from nnjit.ir.sizes import Dim, Size, Symbol, refine, substitute
 from nnjit.parse.options import ParseOptions
 
 
-def fixed(
+def settled(
     inputs: Sequence[Tensor], options: ParseOptions, place: Place
 ) -> tuple[tuple[Tensor, ...], tuple[Diagnostic, ...]]:
-    """The inputs with static shapes, and a note for each batch size that was assumed."""
-    sizes = _stated(inputs, options, place)
+    """The inputs with no dimension left open, and a note for each batch size that was assumed."""
+    sizes: dict[str, Size] = {**_stated(inputs, options, place)}
+    sizes |= {name: Symbol(name, *ends).size for name, ends in options.bounds.items()}
     unshaped = [tensor for tensor in inputs if tensor.name not in options.shapes]
     leading = {tensor.shape[0] for tensor in inputs if tensor.shape}
     errors, notes = Errors(), []
@@ -27,10 +30,10 @@ def fixed(
             errors.add(Code.SYMBOLIC_DIMENSION, f"input `{tensor.name}` has no shape", place, hint)
             continue
         for symbol in tensor.shape:
-            if isinstance(symbol, int) or symbol in sizes:
+            if not isinstance(symbol, str) or symbol in sizes:
                 continue
             sizes[symbol] = 1
-            flag = f"--dim {shlex.quote(symbol)}=N"
+            flag = f"--dim {shlex.quote(symbol)}=N, or =LOW..HIGH to choose it at run time"
             subject = f"dimension `{symbol}` of input `{tensor.name}` {shown(tensor.shape)}"
             if symbol in leading:
                 message, hint = f"{subject} is taken to be 1", f"for another size, add {flag}"
@@ -41,9 +44,9 @@ def fixed(
 
     def shape(tensor: Tensor) -> Shape:
         declared = options.shapes.get(tensor.name, tensor.shape)
-        static = tuple(int(sizes[size] if isinstance(size, str) else size) for size in declared)
-        limits.check_tensor(static, tensor.dtype.itemsize, f"input `{tensor.name}`", place)
-        return static
+        found = tuple(sizes[size] if isinstance(size, str) else size for size in declared)
+        TensorType(tensor.dtype, found).check_limits(f"input `{tensor.name}`", place)
+        return found
 
     return tuple(replace(tensor, shape=shape(tensor)) for tensor in inputs), tuple(notes)
 
@@ -69,14 +72,89 @@ def _stated(inputs: Sequence[Tensor], options: ParseOptions, place: Place) -> di
         declared = shape if by_name[name].shape == ANY_SHAPE else by_name[name].shape
         pairs = list(zip(declared, shape, strict=False))
         # Exporters reuse a symbol for sizes that differ, so two shapes need not agree on it.
-        sizes = {old: new for old, new in pairs if isinstance(old, str)} | sizes
+        sizes = {
+            old: new for old, new in pairs if isinstance(old, str) and isinstance(new, int)
+        } | sizes
         expected = [
             options.dims.get(old, new) if isinstance(old, str) else old for old, new in pairs
         ]
-        if len(declared) != len(shape) or expected != list(shape) or min(shape, default=0) < 0:
+        is_negative = any(isinstance(size, int) and size < 0 for size in shape)
+        is_bounded = any(old in options.bounds and isinstance(new, int) for old, new in pairs)
+        if is_bounded:
+            message = f"input `{name}` cannot have both a fixed shape and bounds"
+            errors.add(Code.OPTION, message, place)
+        elif len(declared) != len(shape) or expected != list(shape) or is_negative:
             message = (
                 f"input `{name}` is {shown(by_name[name].shape)}, which {list(shape)} does not fit"
             )
             errors.add(Code.OPTION, message, place)
     errors.raise_any()
     return sizes
+
+
+def check_bounded_names(graph: Graph, options: ParseOptions, place: Place) -> None:
+    errors, names = Errors(), [symbol.name for symbol in graph.symbols]
+    for name in (name for name in options.bounds if name not in names):
+        message = f"no input has a dimension named `{name}`, and the model finds no such size"
+        errors.add(Code.OPTION, message, place, did_you_mean(name, names))
+    errors.raise_any()
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What one build of a model teaches the next about its sizes."""
+
+    narrowed: Mapping[str, Size] = field(default_factory=dict)
+    """Each of the inputs' names, within the bounds that the model can take."""
+    unified: Mapping[str, Size] = field(default_factory=dict)
+    """What each is equal to, such as another input's batch."""
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """Found sizes, by what the model's outputs call them."""
+    checks: Sequence[Node] = ()
+    """Those that make the above true."""
+
+    @staticmethod
+    def of(model: Model, outputs: Sequence[Tensor], options: ParseOptions) -> Lessons | None:
+        """None if there is nothing to learn."""
+        graph = model.graph
+        conditions = [x.op.condition for x in graph.entry_checks if isinstance(x.op, Check)]
+        given = [refine.narrowed(x, conditions) for x in graph.symbols if not x.is_found]
+        narrowed = {symbol.name: symbol.size for symbol in given}
+        unified = refine.unified(given, conditions)
+        renamed: dict[str, str] = {}
+        for declared, built in zip(outputs, model.outputs, strict=True):
+            for name, size in zip(declared.shape, built.shape, strict=False):
+                symbol = size.symbol if isinstance(size, Dim) else None
+                is_free = name not in (
+                    *(x.name for x in graph.symbols),
+                    *renamed.values(),
+                    *ANY_SHAPE,
+                )
+                if (
+                    symbol
+                    and symbol.is_found
+                    and symbol.name not in options.bounds
+                    and is_free
+                    and isinstance(name, str)
+                ):
+                    renamed.setdefault(symbol.name, name)
+        is_same = unified == {x.name: x.size for x in graph.symbols if not x.is_found}
+        return (
+            None
+            if is_same and not renamed
+            else Lessons(narrowed, unified, renamed, graph.entry_checks)
+        )
+
+    def input(self, builder: Builder, tensor: Tensor) -> tuple[Value, Value]:
+        """As the caller gives it, and as the model is to see it."""
+        given, seen = (
+            [substitute(n, x) for n in tensor.type.shape] for x in (self.narrowed, self.unified)
+        )
+        value = builder.input(tensor.name, TensorType(tensor.dtype, tuple(given)))
+        return value, value.reshape(seen)
+
+    def check(self, builder: Builder) -> None:
+        for node in self.checks:
+            assert isinstance(node.op, Check)
+            with builder.at(node.origin):
+                require(node.op.condition.given(self.narrowed), node.op.condition.reason)

@@ -3,7 +3,8 @@
 An operator is one function. Its parameters are the node's inputs, in order, and its attributes,
 by name. Their annotations say how each is passed: a `Value` as it is; `int`, `float`, `Ints` or
 `Floats` as a number or a list that must be known at compile time, whether this version of the
-operator holds it in an input or in an attribute; a `Literal` as one of its choices. A parameter
+operator holds it in an input or in an attribute; a `Literal` as one of its choices. `Size`
+and `Sizes` are as `int` and `Ints`, and may be formulas over the sizes of inputs. A parameter
 `site: Site` describes the node itself, and `**rest: Unpack[...]` takes a set of attributes that
 several operators share.
 """
@@ -19,8 +20,10 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.types import DType
+from nnjit.ir.sizes import Size
 
 Ints: TypeAlias = Sequence[int]
+Sizes: TypeAlias = Sequence[Size]
 Floats: TypeAlias = Sequence[float]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,7 +59,9 @@ class Operator:
         """Each parameter's annotation, less any `| None`."""
         hints = typing.get_type_hints(self.function)
         for name, hint in list(hints.items()):
-            if type(None) in (choices := typing.get_args(hint)):
+            if hint == Size | None:
+                hints[name] = Size
+            elif type(None) in (choices := typing.get_args(hint)):
                 hints[name] = choices[0]
             elif typing.get_origin(hint) is typing.Unpack:
                 hints |= typing.get_type_hints(choices[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
@@ -17,6 +17,7 @@ from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
 from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.types import F32, F64, Array
 from nnjit.parse.onnx import dimensions
+from nnjit.parse.onnx.dimensions import Lessons
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type
@@ -58,14 +59,26 @@ class OnnxSource:
         return Translator(self.place.file, tensors, self.proto.functions)
 
     def build(self, options: ParseOptions) -> Model:
+        model = self._build(options, Lessons())
+        if lessons := Lessons.of(model, self.outputs, options):
+            model = self._build(options, lessons)
+        dimensions.check_bounded_names(model.graph, options, self.place)
+        return model
+
+    def _build(self, options: ParseOptions, lessons: Lessons) -> Model:
         translator = self.translator(options)
         builder, tensors = translator.builder, translator.tensors
-        declared, notes = dimensions.fixed(self.inputs, options, self.place)
-        inputs = tuple(Tensor(x.name, tensors.at_precision(x.dtype), x.shape) for x in declared)
-        parameters = {tensor.name: builder.input(tensor.name, tensor.type) for tensor in inputs}
+        declared, notes = dimensions.settled(self.inputs, options, self.place)
+        builder.bounds, builder.renamed = options.bounds, lessons.renamed
+        builder.taken = {size for x in self.inputs for size in x.shape if isinstance(size, str)}
+        lessons.check(builder)
+        parameters, seen = {}, {}
+        for tensor in (replace(x, dtype=tensors.at_precision(x.dtype)) for x in declared):
+            parameters[tensor.name], seen[tensor.name] = lessons.input(builder, tensor)
+        inputs = tuple(Tensor(name, x.dtype, x.shape) for name, x in parameters.items())
         builder.assumed = {parameters[name].node: x for name, x in self.assumed.items()}
         try:
-            results = translator.model(self.proto, parameters)
+            results = translator.model(self.proto, seen)
         except NnjitError as failure:
             if not translator.shaping_inputs:
                 raise
@@ -128,7 +141,7 @@ def _layers(listed: list[Translated]) -> Iterator[Layer]:
         reached = ancestry((x.node for x in each.inputs if x.is_constant), seen.__contains__)
         seen.update(reached)
         constants = (builder.payload[x.op.name] for x in reached if isinstance(x.op, Constant))
-        parameters = sum(tensor.type.size for tensor in constants if tensor.learned)
+        parameters = sum(int(tensor.type.size) for tensor in constants if tensor.learned)
         yield Layer(each.origin, tuple(value.type for value in each.outputs), parameters)
 
 

@@ -163,7 +163,8 @@ def _type_string(dtype: DType) -> str:
 
 def _type_proto(type: TensorType) -> bytes:
     element = helper.np_dtype_to_tensor_dtype(type.dtype)
-    return bytes(helper.make_tensor_type_proto(element, type.shape).SerializeToString())
+    shape = [size if isinstance(size, int) else str(size) for size in type.shape]
+    return bytes(helper.make_tensor_type_proto(element, shape).SerializeToString())
 
 
 @cache

@@ -9,9 +9,10 @@ from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.evaluate import Evaluator
-from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, ancestry
+from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, ancestry, symbols_in
 from nnjit.ir.graph.primitives import Branch, Cast, Conv, Loop, MatMul, Pool
 from nnjit.ir.graph.types import Array, is_half
+from nnjit.ir.sizes import Undecided
 
 # Evaluating a node costs about as much as this many elements, however small it is.
 _NODE_COST = 2**14
@@ -54,7 +55,9 @@ def known(value: Value, role: str) -> Array:
     assumed, nodes = builder.assumed, ancestry([value.node])
     if names := {x.op.name for x in nodes if isinstance(x.op, Input) and x not in assumed}:
         raise not_static(value, role, names)
-    limits.TABLE.check(value.size, role, builder.origin.place)
+    if symbols := symbols_in(tuple(node.op for node in nodes)):
+        raise Undecided(sum(symbol.size for symbol in symbols))
+    limits.TABLE.check(int(value.size), role, builder.origin.place)
     builder.spend(_cost(nodes))
     for name in (node.op.name for node in nodes if isinstance(node.op, Constant)):
         if builder.payload[name].learned:
@@ -81,12 +84,12 @@ def not_static(value: Value, role: str, inputs: Iterable[str]) -> NotStatic:
 def _cost(nodes: Iterable[Node]) -> int:
     total = 0
     for node in nodes:
-        total += _NODE_COST + 16 * node.type.size
+        total += _NODE_COST + 16 * int(node.type.size)
         match node.op:
             case Loop(body, trips):
-                total += trips * _cost(body.nodes)
+                total += int(trips) * _cost(body.nodes)
             case Branch(then, otherwise):
                 total += _cost(then.nodes + otherwise.nodes)
             case MatMul() | Conv() | Pool():
-                total += node.type.size * node.operands[-1].type.size
+                total += int(node.type.size * node.operands[-1].type.size)
     return total

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from onnx import SparseTensorProto, TensorProto
 
-from nnjit import limits
 from nnjit.errors import Code, Place, error
 from nnjit.ir.graph.builder import LITERAL_ELEMENTS, Value
 from nnjit.ir.graph.payload import Lazy
@@ -80,7 +79,7 @@ def _dense(
     name: str, shape: tuple[int, ...], values: Lazy, indices: Lazy, place: Place | None
 ) -> Lazy:
     """The indices are positions in the flattened tensor, or a row of coordinates each."""
-    limits.check_tensor(shape, values.type.dtype.itemsize, f"tensor `{name}`", place)
+    values.type.with_shape(tuple(shape)).check_limits(f"tensor `{name}`", place)
     malformed = error(Code.MALFORMED_MODEL, f"the sparse tensor `{name}` is inconsistent", place)
     if min(shape, default=0) < 0:
         raise malformed

@@ -128,7 +128,7 @@ class Translator:
         origin = self.builder.origin
         for result in results:
             subject = f"the output of {origin.kind} `{origin.name}`"
-            limits.check_tensor(result.shape, result.dtype.itemsize, subject, origin.place)
+            result.type.check_limits(subject, origin.place)
         if scope.is_listed:
             self.listed.append(Translated(origin, available, results))
         return results

@@ -30,6 +30,7 @@ from nnjit.ir.graph.types import (
     Array,
     DType,
     Shape,
+    TensorType,
 )
 
 _VERSION = 3
@@ -159,7 +160,7 @@ class _Reader:
         }
         if min(shape, default=0) < 0:
             raise self._malformed(f"tensor `{name}` has the shape {list(shape)}")
-        limits.check_tensor(shape, dtype.itemsize, f"tensor `{name}`", self.place)
+        TensorType(dtype, shape).check_limits(f"tensor `{name}`", self.place)
         return Entry(
             name,
             dtype,

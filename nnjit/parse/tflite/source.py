@@ -139,7 +139,7 @@ class _Translation:
             raise tensor.malformed("is given a value twice")
         if value.dtype != tensor.dtype:
             raise tensor.unsupported(f"is declared {tensor.dtype}, but its value is {value.dtype}")
-        limits.check_tensor(value.shape, value.dtype.itemsize, f"`{tensor.entry.name}`", place)
+        value.type.check_limits(f"`{tensor.entry.name}`", place)
         self._values[index] = value
         return value
 

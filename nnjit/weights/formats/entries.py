@@ -130,7 +130,7 @@ def open_entry(entry: Entry, code: Code) -> Lazy:
         if entry.pattern and type.dtype.itemsize % len(entry.pattern) == 0:
             check()
             value = as_array(_bytes(entry, 0, type.dtype.itemsize, code), type.with_shape(()))
-            return np.broadcast_to(value, type.shape)
+            return np.broadcast_to(value, type.fixed_shape)
         return as_array(raw(), type)
 
     if entry.type is None:

@@ -13,7 +13,8 @@ from pathlib import Path
 from nnjit import files, limits
 from nnjit.errors import Code, NnjitError, Place, error
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import F32, Shape, rounded_up
+from nnjit.ir.graph.types import F32, Shape
+from nnjit.ir.sizes import rounded_up
 from nnjit.weights.formats import blocks
 from nnjit.weights.formats.entries import Entry, check_entry, dtype_of, open_entry
 from nnjit.weights.formats.stored import Index, checked_type

@@ -13,8 +13,8 @@ from typing import Any
 
 from nnjit import files, limits
 from nnjit.errors import Code, Place, error
-from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.ir.sizes import rounded_up
 from nnjit.weights.formats.entries import (
     ELEMENTS,
     Entry,

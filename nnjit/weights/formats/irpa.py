@@ -21,8 +21,9 @@ from typing import Any
 
 from nnjit import files, limits
 from nnjit.errors import Code, Place, error
-from nnjit.ir.graph.types import F32, dtype_named, rounded_up
+from nnjit.ir.graph.types import F32, dtype_named
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
+from nnjit.ir.sizes import rounded_up
 from nnjit.weights.formats.entries import (
     DTYPE_NAMES,
     ELEMENTS,

@@ -47,9 +47,9 @@ def lazy_tensor(proto: TensorProto, folder: Path | None, place: Place | None) ->
     type = TensorType(element_type(proto.data_type, subject, place), tuple(proto.dims))
     if min(type.shape, default=0) < 0:
         raise _malformed(proto, f"has the shape {list(type.shape)}", place)
-    limits.check_tensor(type.shape, type.dtype.itemsize, subject, place)
+    type.check_limits(subject, place)
     bits = _PACKED_BITS.get(proto.data_type, 8 * type.dtype.itemsize)
-    length = -(-type.size * bits // 8)
+    length = -(-int(type.size) * bits // 8)
 
     if proto.data_location == TensorProto.EXTERNAL:
         window = _external(proto, length, folder, place)

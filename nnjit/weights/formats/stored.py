@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nnjit import limits
 from nnjit.errors import Code, Place, error
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import BOOL, Array, DType, TensorType
@@ -34,7 +33,7 @@ def checked_type(dtype: DType, shape: object, subject: str, path: Path, code: Co
     place = Place(str(path))
     if not isinstance(shape, list | tuple) or not all_natural(shape):
         raise error(code, f"{subject} has a shape that is not a list of sizes", place)
-    limits.check_tensor(shape, dtype.itemsize, subject, place)
+    TensorType(dtype, tuple(shape)).check_limits(subject, place)
     return TensorType(dtype, tuple(shape))
 
 

@@ -10,6 +10,7 @@ from nnjit.ir.graph.primitives.elementwise import (
     Rounding,
     Select,
 )
+from nnjit.ir.graph.primitives.extents import Extents
 from nnjit.ir.graph.primitives.index_maps import (
     Broadcast,
     Concat,
@@ -32,6 +33,7 @@ __all__ = [
     "Concat",
     "Conv",
     "Elementwise",
+    "Extents",
     "Gather",
     "IndexMap",
     "IndexOutOfRange",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -15,7 +14,21 @@ from nnjit.ir.graph.types import (
     TensorType,
     broadcast_shapes,
     require,
+    require_equal,
+    simplest,
     with_size,
+)
+from nnjit.ir.sizes import (
+    Dim,
+    Size,
+    ceil_divide,
+    equal,
+    is_below,
+    least,
+    maximum,
+    minimum,
+    most,
+    product,
 )
 
 
@@ -24,8 +37,9 @@ class Reshape:
     shape: Shape
 
     def infer(self, x: TensorType) -> TensorType:
-        fits = min(self.shape, default=0) >= 0 and math.prod(self.shape) == x.size
-        require(fits, f"cannot reshape {list(x.shape)} to {list(self.shape)}")
+        message = f"cannot reshape {list(x.shape)} to {list(self.shape)}"
+        require(min(map(least, self.shape), default=0) >= 0, message)
+        require(equal(product(self.shape), x.size), message)
         return x.with_shape(self.shape)
 
     def evaluate(self, x: Array) -> Array:
@@ -56,48 +70,90 @@ class Broadcast:
     shape: Shape
 
     def infer(self, x: TensorType) -> TensorType:
-        fits = broadcast_shapes(x.shape, self.shape) == self.shape
-        fits &= min(self.shape, default=0) >= 0
-        require(fits, f"cannot broadcast {list(x.shape)} to {list(self.shape)}")
+        message = f"cannot broadcast {list(x.shape)} to {list(self.shape)}"
+        require_equal(broadcast_shapes(x.shape, self.shape), self.shape, message)
+        require(min(map(least, self.shape), default=0) >= 0, message)
         return x.with_shape(self.shape)
 
     def evaluate(self, x: Array) -> Array:
-        return np.broadcast_to(x, self.shape)
+        return np.broadcast_to(x, tuple(map(int, self.shape)))
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range whose start or length is a formula. Whoever makes one keeps it within its axis."""
+
+    start: Size
+    count: Size
+    step: int
+
+
+def span(start: Size, count: Size, step: int = 1) -> range | Span:
+    if isinstance(start, Dim) or isinstance(count, Dim):
+        return Span(start, count, step)
+    return range(start, start + count * step, step)
+
+
+def sliced(size: Size, start: Size | None, stop: Size | None, step: int) -> range | Span:
+    """What Python's `start:stop:step` keeps of so many positions."""
+    if not any(isinstance(x, Dim) for x in (size, start, stop)):
+        kept = range(size)[start:stop:step]
+        return kept if len(kept) > 1 else span(kept.start, len(kept))
+
+    def from_front(end: Size | None, default: Size) -> Size:
+        return default if end is None else end + is_below(end, 0) * size
+
+    # Each end is clamped on one side only, since beyond the other nothing is kept.
+    if step > 0:
+        first, end = maximum(from_front(start, 0), 0), minimum(from_front(stop, size), size)
+        count = ceil_divide(end - first, step)
+    else:
+        first, end = minimum(from_front(start, size), size - 1), maximum(from_front(stop, -1), -1)
+        count = ceil_divide(first - end, -step)
+    return span(first, maximum(count, 0), step)
+
+
+def length(kept: range | Span) -> Size:
+    return kept.count if isinstance(kept, Span) else len(kept)
 
 
 @dataclass(frozen=True)
 class Slice:
     """The positions to keep along each axis."""
 
-    ranges: tuple[range, ...]
+    ranges: tuple[range | Span, ...]
 
     def infer(self, x: TensorType) -> TensorType:
         require(len(self.ranges) == x.rank, f"expected a range for each axis of {list(x.shape)}")
         for kept, size in zip(self.ranges, x.shape, strict=True):
-            if kept and not (0 <= kept[0] < size and 0 <= kept[-1] < size):
+            ends = (kept[0], kept[-1]) if isinstance(kept, range) and kept else ()
+            if not all(0 <= end < most(size) for end in ends):
                 raise IllTyped(f"{kept} is outside an axis of size {size}")
-        return x.with_shape(tuple(map(len, self.ranges)))
+        return x.with_shape(tuple(map(length, self.ranges)))
 
     def evaluate(self, x: Array) -> Array:
         return x[tuple(map(_as_slice, self.ranges))]
 
 
-def _as_slice(kept: range) -> slice:
-    if not kept:
+def _as_slice(kept: range | Span) -> slice:
+    if not length(kept):
         return slice(0)
-    return slice(kept.start, kept.stop if kept.stop >= 0 else None, kept.step)
+    stop = kept.start + length(kept) * kept.step
+    return slice(kept.start, stop if stop >= 0 else None, kept.step)
 
 
 @dataclass(frozen=True)
 class Pad:
     """Surrounds the first operand with the second, a scalar: (before, after) for each axis."""
 
-    widths: tuple[tuple[int, int], ...]
+    widths: tuple[tuple[Size, Size], ...]
 
     def infer(self, x: TensorType, fill: TensorType) -> TensorType:
         require(fill == x.with_shape(()), f"cannot pad {x} with {fill}")
         require(len(self.widths) == x.rank, f"expected padding for each axis of {list(x.shape)}")
-        require(all(min(pair) >= 0 for pair in self.widths), "padding cannot be negative")
+        require(
+            all(least(n) >= 0 for pair in self.widths for n in pair), "padding cannot be negative"
+        )
         return x.with_shape(tuple(n + sum(p) for n, p in zip(x.shape, self.widths, strict=True)))
 
     def evaluate(self, x: Array, fill: Array) -> Array:
@@ -115,10 +171,12 @@ class Concat:
         require(0 <= self.axis < first.rank, f"{list(first.shape)} has no axis {self.axis}")
         for other in rest:
             resized = with_size(other.shape, self.axis, first.shape[self.axis])
-            fits = other.rank == first.rank and other.with_shape(resized) == first
-            require(fits, f"cannot join {first} and {other} along axis {self.axis}")
-        total = sum(x.shape[self.axis] for x in (first, *rest))
-        return first.with_shape(with_size(first.shape, self.axis, total))
+            message = f"cannot join {first} and {other} along axis {self.axis}"
+            require((other.dtype, other.rank) == (first.dtype, first.rank), message)
+            require_equal(resized, first.shape, message)
+        sizes = list(zip(*(x.shape for x in (first, *rest)), strict=True))
+        shape = tuple(simplest(set(along)) for along in sizes)
+        return first.with_shape(with_size(shape, self.axis, sum(sizes[self.axis])))
 
     def evaluate(self, *operands: Array) -> Array:
         return np.concatenate(operands, self.axis)

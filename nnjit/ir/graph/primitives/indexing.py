@@ -15,8 +15,10 @@ from nnjit.ir.graph.types import (
     TensorType,
     broadcast_shapes,
     require,
+    require_equal,
     with_size,
 )
+from nnjit.ir.sizes import at_most
 
 
 class IndexOutOfRange(Exception):
@@ -48,9 +50,9 @@ class Gather:
         return data.with_shape(shape)
 
     def evaluate(self, data: Array, indices: Array) -> Array:
-        result = self.infer(TensorType.of(data), TensorType.of(indices))
-        if result.size == 0:
-            return np.empty(result.shape, result.dtype)
+        shape = broadcast_shapes(with_size(data.shape, self.axis, 1), indices.shape)
+        if 0 in shape:
+            return np.empty(shape, data.dtype)
         _check_values(indices, data.shape[self.axis])
         return np.take_along_axis(data, indices, self.axis)
 
@@ -67,14 +69,12 @@ class Scatter:
 
     def infer(self, data: TensorType, indices: TensorType, updates: TensorType) -> TensorType:
         _check_types(data, indices, self.axis)
-        room = with_size(data.shape, self.axis, updates.size if data.size else 0)
-        fits = (
-            updates.dtype == data.dtype
-            and broadcast_shapes(indices.shape, updates.shape) == updates.shape
-            and updates.rank == data.rank
-            and (not updates.size or all(map(int.__le__, updates.shape, room)))
-        )
-        require(fits, f"updates {updates} do not fit indices {indices} and data {data}")
+        message = f"updates {updates} do not fit indices {indices} and data {data}"
+        require((updates.dtype, updates.rank) == (data.dtype, data.rank), message)
+        require_equal(broadcast_shapes(indices.shape, updates.shape), updates.shape, message)
+        room = with_size(data.shape, self.axis, updates.shape[self.axis] if data.size else 0)
+        for pair in zip(updates.shape, room, strict=True) if updates.size else ():
+            require(at_most(*pair), message)
         if self.combiner:
             defined = data.dtype in scalar.FUNCTIONS[self.combiner].accepts
             require(defined, f"{self.combiner} is not defined on {data.dtype}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,7 @@ from nnjit.ir.graph.types import (
     broadcast_shapes,
     require,
 )
+from nnjit.ir.sizes import Size, at_most, ceil_divide, equal, least, maximum, most
 
 
 def sum_type(left: DType, right: DType) -> DType:
@@ -44,7 +46,7 @@ class MatMul:
     """[..., rows, depth] × [..., depth, columns]; the leading axes broadcast."""
 
     def infer(self, left: TensorType, right: TensorType) -> TensorType:
-        fits = min(left.rank, right.rank) >= 2 and left.shape[-1] == right.shape[-2]
+        fits = min(left.rank, right.rank) >= 2 and equal(left.shape[-1], right.shape[-2])
         require(fits, f"cannot multiply matrices {list(left.shape)} and {list(right.shape)}")
         batch = broadcast_shapes(left.shape[:-2], right.shape[:-2])
         shape = (*batch, left.shape[-2], right.shape[-1])
@@ -61,8 +63,8 @@ class Window:
     size: int
     stride: int = 1
     dilation: int = 1
-    before: int = 0
-    after: int = 0
+    before: Size = 0
+    after: Size = 0
 
     @property
     def reach(self) -> int:
@@ -71,18 +73,18 @@ class Window:
     @property
     def may_miss(self) -> bool:
         """Whether at some position it may hold nothing but padding."""
-        return max(self.before, self.after) >= self.size or self.dilation > 1
+        return max(most(self.before), most(self.after)) >= self.size or self.dilation > 1
 
-    def positions(self, extent: int) -> int:
-        return (self.before + extent + self.after - self.reach) // self.stride + 1
+    def positions(self, extent: Size) -> Size:
+        return maximum((self.before + extent + self.after - self.reach) // self.stride + 1, 0)
 
-    def missing(self, extent: int, positions: int) -> int:
+    def missing(self, extent: Size, positions: Size) -> Size:
         """The padding at the end that so many positions need; negative if they leave some over."""
         return (positions - 1) * self.stride + self.reach - self.before - extent
 
-    def same(self, extent: int) -> Window:
+    def same(self, extent: Size) -> Window:
         """Padded evenly for a position at every stride of the axis. The odd one goes after."""
-        total = max(self.before + self.missing(extent, -(-extent // self.stride)), 0)
+        total = maximum(self.before + self.missing(extent, ceil_divide(extent, self.stride)), 0)
         return replace(self, before=total // 2, after=total - total // 2)
 
 
@@ -92,15 +94,15 @@ def _slid_shape(x: TensorType, windows: tuple[Window, ...]) -> Shape:
     for window, extent in zip(windows, x.shape[1:-1], strict=True):
         positive = min(window.size, window.stride, window.dilation) > 0
         require(positive, "a window's size, stride and dilation must be positive")
-        require(min(window.before, window.after) >= 0, "padding cannot be negative")
-        fits = window.positions(extent) > 0
+        require(min(least(window.before), least(window.after)) >= 0, "padding cannot be negative")
+        fits = at_most(window.reach, window.before + extent + window.after)
         require(fits, f"a window of {window.reach} does not fit an axis of size {extent}")
     return (x.shape[0], *map(Window.positions, windows, x.shape[1:-1]))
 
 
 def _taps(x: Array, windows: tuple[Window, ...], fill: float) -> Iterator[tuple[Shape, Array]]:
     """Each place in the window, with what lies under it at every position."""
-    widths = [(0, 0), *((window.before, window.after) for window in windows), (0, 0)]
+    widths = [(0, 0), *((int(w.before), int(w.after)) for w in windows), (0, 0)]
     padded = np.pad(x, widths, constant_values=np.array(fill, x.dtype))
     for tap in np.ndindex(*(window.size for window in windows)):
         under = [
@@ -125,15 +127,15 @@ class Conv:
         slid = _slid_shape(x, self.windows)
         sizes = tuple(window.size for window in self.windows)
         require(weights.shape[:-2] == sizes, f"weights {weights} do not fit a window of {sizes}")
-        channels, filters = weights.shape[-2:]
-        fits = self.groups > 0 and channels * self.groups == x.shape[-1]
+        channels, filters = weights.fixed_shape[-2:]
+        fits = self.groups > 0 and equal(channels * self.groups, x.shape[-1])
         require(fits, f"expected {channels * self.groups} channels, found {x.shape[-1]}")
         require(filters % self.groups == 0, f"{self.groups} groups cannot share {filters} filters")
         return TensorType(sum_type(x.dtype, weights.dtype), (*slid, filters))
 
     def evaluate(self, x: Array, weights: Array) -> Array:
         result = self.infer(TensorType.of(x), TensorType.of(weights))
-        pixels = int(np.prod(result.shape[:-1]))
+        pixels = math.prod(result.fixed_shape[:-1])
         channels, filters = weights.shape[-2], weights.shape[-1] // self.groups
         total = np.zeros((self.groups, pixels, filters), result.dtype)
         for tap, under in _taps(x, self.windows, self.fill):
@@ -158,7 +160,7 @@ class Pool:
         """One axis at a time, so that the cost does not grow with the padding."""
         for axis, window in enumerate(self.windows, 1):
             along, extent = np.moveaxis(x, axis, 0), x.shape[axis]
-            corners = np.arange(window.positions(extent)) * window.stride - window.before
+            corners = np.arange(int(window.positions(extent))) * window.stride - int(window.before)
             total = np.empty((len(corners), *along.shape[1:]), x.dtype)
             for at, corner in enumerate(corners.tolist()):
                 first = corner if corner >= 0 else corner % window.dilation

@@ -14,6 +14,7 @@ from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Nest, Product, substituted
 from nnjit.ir.schedule.blocks import Chain, Stage, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
+from nnjit.ir.sizes import most, usual
 
 
 def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> Chain | None:
@@ -33,11 +34,11 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
         Stage(replace(mixing, outer=()), mixing.rows),
     ]
     unit = math.lcm(scores.tile.height, mixing.tile.height)
-    row_bytes = scores.columns.size * scores.total.dtype.itemsize
+    row_bytes = most(scores.columns.size) * scores.total.dtype.itemsize
     for_cache = (
         0 if goals.saves_memory else tuning.level_2(tuning.SCORES, goals.target) // row_bytes
     )
-    for_threads = math.ceil(rows.size / math.ceil(goals.threads / batch.size))
+    for_threads = math.ceil(most(rows.size) / math.ceil(goals.threads / usual(batch.size)))
     block = even_block(rows.size, unit, max(unit, min(for_cache, for_threads)))
     steps = interleave(stages, batch, block, [*before.written, *call.written])
     return Chain("attention", (before, call, after), steps) if steps else None

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nnjit.ir import tuning
-from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.expression import Access, Buffer, Guard
 from nnjit.ir.kernel.index import ZERO, Axis
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Product, narrowed, points, reads, rebuilt
 from nnjit.ir.schedule.blocks import Chain, Held, blocks, even_block, in_scratch
 from nnjit.ir.schedule.goals import Goals
+from nnjit.ir.sizes import maximum, most, rounded_up, usual
 
 
 def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> Chain | None:
@@ -25,11 +25,12 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     batch, lines = window.outer
     if last and last.rows.size != points((batch, lines, window.rows)):
         return None
-    passing = (source.type.bytes if first else 0) + (result.type.bytes if last else 0)
-    for_cache = tuning.level_2(tuning.BAND, goals.target) * points(window.outer) // passing
+    passing = (_usual_bytes(source) if first else 0) + (_usual_bytes(result) if last else 0)
+    all_lines = usual(points(window.outer))
+    for_cache = tuning.level_2(tuning.BAND, goals.target) * all_lines // passing
     # Neighbouring bands both compute the lines that they share, so a band must not be too low.
-    least = 2 * window.depth[0].size if first else 1
-    wanted = max(least, min(for_cache, points(window.outer) // goals.threads))
+    least = 2 * most(window.depth[0].size) if first else 1
+    wanted = max(least, min(for_cache, all_lines // goals.threads))
 
     repeats = []
     for count, start, within in blocks(lines.size, even_block(lines.size, 1, wanted)):
@@ -52,9 +53,13 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     return Chain(f"conv and {call.kind}", members, repeats)
 
 
+def _usual_bytes(buffer: Buffer) -> int:
+    return usual(buffer.type.size) * buffer.type.dtype.itemsize
+
+
 def _pointwise(call: Call | None, passed: Buffer, goals: Goals) -> Product | None:
     """The call's product, if it is a pointwise convolution and the tensor outgrows the cache."""
-    if not call or call.kind != "conv" or passed.type.bytes <= goals.target.level_2_bytes:
+    if not call or call.kind != "conv" or _usual_bytes(passed) <= goals.target.level_2_bytes:
         return None
     (step,) = call.steps
     assert isinstance(step, Product)
@@ -74,7 +79,7 @@ def _reached(band: Product, fixed: Sequence[Axis], writer: Product) -> Held | No
     base = access.index - local
     if not is_dense or base % pitch != ZERO:
         return None
-    count = local.highest // pitch - local.lowest // pitch + 1
+    count = maximum(local.highest // pitch - local.lowest // pitch + 1, 0)
     first = base // pitch + local.lowest // pitch
     return Held(access.buffer, writer.rows.size, first, rounded_up(count, writer.tile.height))
 

@@ -6,10 +6,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from nnjit.ir.graph.nodes import Graph, Node
+from nnjit.ir.graph.nodes import Graph, Node, symbols_in
 from nnjit.ir.graph.primitives import Concat, Reshape, Scatter
 from nnjit.ir.kernel.index import Index, flatten, unflatten
 from nnjit.ir.schedule.views import View, temporary
+from nnjit.ir.sizes import Size
 
 # Bounds the recursion through a chain of concatenations.
 _MOST_NESTED = 64
@@ -37,7 +38,7 @@ def choose_homes(
         while place.nesting < _MOST_NESTED and not (place.is_overwritten and graph.uses[node] > 1):
             if node in stored:
                 taken.setdefault(node, place)
-            if node in stored or not isinstance(node.op, Reshape):
+            if node in stored or not isinstance(node.op, Reshape) or _is_found_late(node):
                 break
             node, place = node.operands[0], replace(place, nesting=place.nesting + _TANGLE)
 
@@ -48,15 +49,25 @@ def choose_homes(
         if isinstance(node.op, Scatter):
             offer(node.operands[0], _Offer(home.view, True, home.nesting))
         elif isinstance(node.op, Concat):
-            parts[node], start = [], 0
+            parts[node] = []
+            start: Size = 0
             for operand in node.operands:
                 parts[node].append(home.view.through(partial(_in_whole, node, operand, start)))
-                offer(operand, _Offer(parts[node][-1], home.is_overwritten, home.nesting + 1))
+                if not _is_found_late(node):
+                    offer(operand, _Offer(parts[node][-1], home.is_overwritten, home.nesting + 1))
                 start += operand.type.shape[node.op.axis]
     return {node: home.view for node, home in taken.items()}, parts
 
 
-def _in_whole(whole: Node, part: Node, start: int, position: Index) -> Index:
+def _is_found_late(node: Node) -> bool:
+    """Whether an operand may be computed before its place in the node is known, or checked."""
+    types = tuple(x.type for x in (node, *node.operands))
+    if isinstance(node.op, Reshape) and types[0].size == types[1].size:
+        return False
+    return any(symbol.is_found for symbol in symbols_in(types))
+
+
+def _in_whole(whole: Node, part: Node, start: Size, position: Index) -> Index:
     assert isinstance(whole.op, Concat)
     coordinates = unflatten(position, part.type.shape)
     coordinates[whole.op.axis] += start

@@ -28,6 +28,7 @@ from nnjit.ir.kernel.steps import (
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.loops.biases import start_from_bias
 from nnjit.ir.schedule.tile.tiles import Sizes, tile_cost
+from nnjit.ir.sizes import Dim, most, usual
 from nnjit.targets import Target
 
 _Step = TypeVar("_Step", bound=Step)
@@ -56,9 +57,9 @@ def _indices(step: Step) -> list[Index]:
 def _untangled(step: _Step, axes: tuple[Axis, ...]) -> tuple[_Step, tuple[Axis, ...]]:
     result: list[Axis] = []
     for axis in axes:
-        parts, whole = untangle(axis, _indices(step) if axis.size > 1 else ())
+        parts, whole = untangle(axis, _indices(step) if axis.size != 1 else ())
         step = substituted(step, {axis: whole}) if len(parts) > 1 else step
-        result += (part for part in parts if part.size > 1)
+        result += (part for part in parts if part.size != 1)
     return step, tuple(result)
 
 
@@ -67,17 +68,21 @@ def _by_lines(product: Product, goals: Goals) -> Product:
     parts, whole = untangle(product.rows, _indices(product))
     if len(parts) == 1 or product.is_depthwise:
         return product
-    tile, members, depth = product.tile, product.members.size, points(product.depth)
+    tile, members, depth = product.tile, product.member_count, points(product.depth)
     flat = Sizes(product.rows.size, product.columns.size, depth, members=members)
     line = replace(flat, rows=parts[-1].size)
-    lower = (replace(tile, height=height + 1) for height in range(min(tile.height, line.rows)))
+    lower = (
+        replace(tile, height=height + 1) for height in range(min(tile.height, most(line.rows)))
+    )
     best = min(lower, key=lambda x: tile_cost(line, x, goals))
 
-    taps = points(product.depth[:-1]) if product.left.access.guards else 0
-    addresses = flat.rows * members * math.ceil(flat.columns / tile.width) * (2 + taps)
+    taps = usual(points(product.depth[:-1])) if product.left.access.guards else 0
+    addresses = (
+        usual(flat.rows) * members * math.ceil(usual(flat.columns) / tile.width) * (2 + taps)
+    )
     is_small = goals.target.is_microcontroller
     each = tuning.MICROCONTROLLER_ADDRESS_COST if is_small else tuning.ADDRESS_COST
-    by_lines = tile_cost(line, best, goals) * points(parts[:-1])
+    by_lines = tile_cost(line, best, goals) * usual(points(parts[:-1]))
     if by_lines > tile_cost(flat, tile, goals) + addresses * each:
         return product
     product = substituted(product, {product.rows: whole})
@@ -85,27 +90,30 @@ def _by_lines(product: Product, goals: Goals) -> Product:
 
 
 def _unrolled(product: Product, goals: Goals) -> Tile:
-    tile, sizes = product.tile, [axis.size for axis in product.depth]
+    tile, sizes = product.tile, [most(axis.size) for axis in product.depth]
     peels = not goals.optimize_size and (product.is_depthwise or goals.target.is_microcontroller)
     if not sizes:
         return replace(tile, peels=peels)
     terms, last = tile.instruction.terms, sizes[-1]
-    products = tile.height * product.members.size * tile.vectors * tile.instruction.product_cost
+    products = tile.height * product.member_count * tile.vectors * tile.instruction.product_cost
     # A microcontroller pays for each instruction of a loop, and peeled edges multiply its code.
     is_longer = goals.target.is_microcontroller and not product.left.access.guards
     unrolled = 2 * tuning.UNROLLED_PRODUCTS if is_longer else tuning.UNROLLED_PRODUCTS
-    most = 1 if goals.optimize_size else max(1, unrolled // products)
-    is_short = math.prod(sizes) * products <= tuning.STRAIGHT_PRODUCTS
-    if is_longer and is_short and most > 1 and _is_scalar_and_fused(product, goals.target):
+    longest = 1 if goals.optimize_size else max(1, unrolled // products)
+    varies = isinstance(points(product.depth), Dim)
+    is_short = math.prod(sizes) * products <= tuning.STRAIGHT_PRODUCTS and not varies
+    if is_longer and is_short and longest > 1 and _is_scalar_and_fused(product, goals.target):
         return replace(tile, unroll=tuple(sizes), peels=peels, is_straight=True)
     if product.is_depthwise:
-        unroll = last if last <= most else 1
-    elif last // terms + last % terms <= most:
+        unroll = last if last <= longest else 1
+    elif isinstance(product.depth[-1].size, Dim):
+        unroll = min(longest, 4)
+    elif last // terms + last % terms <= longest:
         unroll = last
     else:
         # Powers of two suit the prefetches, which come once for each cache line.
-        counts = (n for n in (16, 8, 4, 7, 6, 5, 3, 2) if n <= most and last // terms % n == 0)
-        unroll = terms * next(counts, min(most, 2))
+        counts = (n for n in (16, 8, 4, 7, 6, 5, 3, 2) if n <= longest and last // terms % n == 0)
+        unroll = terms * next(counts, min(longest, 2))
     return replace(tile, unroll=(*(1 for _ in sizes[:-1]), unroll), peels=peels)
 
 
@@ -134,8 +142,8 @@ def _vectorised(nest: Nest, goals: Goals) -> Nest:
         scattered = [access for access in touched if not access.is_dense_along(axis)]
         if nest.ordered and (axis in nest.inner or not _writes_apart(nest, axis)):
             return math.inf
-        totals = len(nest.sweeps) / points(nest.inner) if axis in nest.inner else 0
-        vectors = math.ceil(axis.size / lanes) / axis.size
+        totals = len(nest.sweeps) / usual(points(nest.inner)) if axis in nest.inner else 0
+        vectors = math.ceil(usual(axis.size) / lanes) / usual(axis.size)
         moves = tuning.SCATTERED_COST * len(scattered)
         return vectors * (work + len(touched)) + moves + tuning.ACROSS_LANES_COST * totals
 

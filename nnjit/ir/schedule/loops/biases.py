@@ -9,6 +9,7 @@ from nnjit.ir.graph.primitives import Apply
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.kernel.expression import Compute, Load, Rebuilder, Space
 from nnjit.ir.kernel.steps import Product, expressions, points
+from nnjit.ir.sizes import Dim, most
 from nnjit.targets import Target
 
 
@@ -29,10 +30,11 @@ def start_from_bias(product: Product, target: Target) -> Product:
 
 def _gains(product: Product, target: Target) -> bool:
     tile, dtype = product.tile, product.total.dtype
-    if dtype in FLOATS and points(product.depth) > tuning.BIASED_TERMS:
+    if dtype in FLOATS and most(points(product.depth)) > tuning.BIASED_TERMS:
         return False
     # Where only the epilogue has vectors, it adds several biases at once.
     is_narrow = tile.lanes < target.lanes(dtype.itemsize)
     # LLVM spills sums that were loaded in pairs and then go round a loop.
     spills = target.pairs_floats and tile.lanes > 1 and not tile.is_straight
-    return bool(product.right) and not is_narrow and not spills
+    is_ragged = isinstance(product.columns.size, Dim)
+    return bool(product.right) and not is_ragged and not is_narrow and not spills

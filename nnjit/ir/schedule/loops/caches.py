@@ -9,6 +9,7 @@ from dataclasses import replace
 from nnjit.ir import tuning
 from nnjit.ir.kernel.steps import Product, Repeat, Step, points
 from nnjit.ir.schedule.blocks import even_block, split
+from nnjit.ir.sizes import most
 from nnjit.targets import Target
 
 
@@ -18,20 +19,17 @@ def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
         return [step]
     assert step.right
     left, height = step.left.access.buffer.type, step.tile.height
-    depth = points(step.depth)
-    row_bytes = left.dtype.itemsize * min(depth, math.ceil(left.size / step.rows.size))
-    weight_bytes = depth * step.columns.size * step.right.dtype.itemsize
+    depth, rows, columns = map(most, (points(step.depth), step.rows.size, step.columns.size))
+    row_bytes = left.dtype.itemsize * min(depth, math.ceil(most(left.size) / rows))
+    weight_bytes = depth * columns * step.right.dtype.itemsize
     if weight_bytes <= tuning.level_2(tuning.WEIGHTS_BESIDE_ROWS, target):
         # The weights stay too, and short blocks write their results in order.
         budget = int(tuning.ROWS_IN_LEVEL_1 * target.level_1_bytes)
-        result_bytes = step.columns.size * step.total.dtype.itemsize
+        result_bytes = columns * step.total.dtype.itemsize
         row_bytes = max(row_bytes, result_bytes // tuning.RESULT_WEIGHT)
     else:
         budget = max(tuning.level_2(tuning.ROWS, target), tuning.LEAST_ROWS * row_bytes)
-    if (
-        step.rows.size * row_bytes < tuning.WORTH_CUTTING * budget
-        or step.columns.size <= step.tile.width
-    ):
+    if rows * row_bytes < tuning.WORTH_CUTTING * budget or columns <= step.tile.width:
         return [step]
     block = even_block(step.rows.size, height, math.ceil(budget / row_bytes))
     return [

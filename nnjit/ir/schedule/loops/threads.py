@@ -10,20 +10,21 @@ from nnjit.ir.kernel.index import Axis
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Nest, Product, Repeat, Step, expressions, leaves, points
 from nnjit.ir.schedule.blocks import even_block, split
+from nnjit.ir.sizes import Size, least, most, usual
 
 
 def share(call: Call, threads: int, lanes: int) -> Call:
-    work = sum(times * _work(step) for step, times in leaves(call.steps)) // lanes
+    work = usual(sum(times * _work(step) for step, times in leaves(call.steps))) // lanes
     is_ordered = any(isinstance(step, Nest) and step.ordered for step, _ in leaves(call.steps))
     if threads == 1 or work < tuning.SHARED_WORK or is_ordered:
         return call
     wanted = min(threads * tuning.TASKS_PER_THREAD, work // tuning.TASK_WORK)
     tasks = tuple(repeat for step in call.steps for repeat in _tasks(step, wanted))
     count = sum(points(repeat.outer) for repeat in tasks)
-    return replace(call, steps=tasks, shared=True) if count > 1 else call
+    return replace(call, steps=tasks, shared=True) if most(count) > 1 else call
 
 
-def _work(step: Leaf) -> int:
+def _work(step: Leaf) -> Size:
     match step:
         case Product():
             return points((*step.outer, *step.lines, step.rows, step.columns, *step.depth))
@@ -34,14 +35,16 @@ def _work(step: Leaf) -> int:
 
 def _tasks(step: Step, wanted: int) -> list[Repeat]:
     if isinstance(step, Repeat):
-        if len(step.steps) > 1 or points(step.outer) >= wanted:
+        # The fewest that there can be, since a small input has as much need of all its threads.
+        count = max(least(points(step.outer)), 1)
+        if len(step.steps) > 1 or count >= wanted:
             return [step]
-        inner = _tasks(step.steps[0], math.ceil(wanted / points(step.outer)))
+        inner = _tasks(step.steps[0], math.ceil(wanted / count))
         return [Repeat((*step.outer, *x.outer), x.steps) for x in inner]
     if wanted <= 1 or (choice := _axis_to_split(step)) is None:
         return [Repeat((), (step,))]
     axis, unit = choice
-    units = math.ceil(axis.size / unit)
+    units = math.ceil(usual(axis.size) / unit)
     block = even_block(axis.size, unit, max(1, units // wanted) * unit)
     pieces = split(step, axis, block)
     if block == 1 and units < wanted:
@@ -60,7 +63,7 @@ def _axis_to_split(step: Leaf) -> tuple[Axis, int] | None:
         by_rows = [*((axis, 1) for axis in step.lines), (step.rows, step.tile.height)]
         by_columns = [(step.columns, step.tile.width)]
         # Every thread reads the whole of the side that is not divided.
-        is_tall = points((*step.lines, step.rows)) > step.columns.size
-        has_few_panels = step.columns.size < tuning.FEW_PANELS * step.tile.width
+        is_tall = least(points((*step.lines, step.rows))) > usual(step.columns.size)
+        has_few_panels = least(step.columns.size) < tuning.FEW_PANELS * step.tile.width
         choices += by_rows + by_columns if is_tall or has_few_panels else by_columns + by_rows
-    return next(((axis, unit) for axis, unit in choices if axis.size > unit), None)
+    return next(((axis, unit) for axis, unit in choices if most(axis.size) > unit), None)

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from nnjit.ir.graph.nodes import Graph, Node
+from nnjit.ir.graph.nodes import Check, Graph, Measure, Node
 from nnjit.ir.graph.primitives import (
     Branch,
     Concat,
     Conv,
+    Extents,
     Loop,
     MatMul,
     Normalise,
@@ -27,7 +28,7 @@ from nnjit.ir.schedule.chain import join_chains
 from nnjit.ir.schedule.fuse import fuse
 from nnjit.ir.schedule.fuse.homes import choose_homes
 from nnjit.ir.schedule.goals import Goals
-from nnjit.ir.schedule.lower import control, matmuls, nests, windows
+from nnjit.ir.schedule.lower import control, matmuls, nests, sizes, windows
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.tensors import Constants, Tensors
 from nnjit.ir.schedule.views import View
@@ -42,6 +43,9 @@ _KERNELS: dict[type, Callable[[Lowering, Any], None]] = {
     Normalise: nests.normalise,
     Scatter: nests.scatter,
     Sort: nests.sort,
+    Extents: sizes.extents,
+    Measure: sizes.measure,
+    Check: sizes.check,
 }
 
 

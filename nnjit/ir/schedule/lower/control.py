@@ -15,6 +15,7 @@ from nnjit.ir.kernel.program import Call, Statement, While
 from nnjit.ir.kernel.steps import Nest
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.views import View, temporary
+from nnjit.ir.sizes import Size, least
 
 Body: TypeAlias = Callable[[Graph, Sequence[View], Sequence[View]], list[Statement]]
 
@@ -32,7 +33,7 @@ def lower(lowering: Lowering, body: Body, statements: list[Statement]) -> list[V
     return results
 
 
-def _call(lowering: Lowering, size: int, store: Callable[[Index], Store]) -> list[Call]:
+def _call(lowering: Lowering, size: Size, store: Callable[[Index], Store]) -> list[Call]:
     axis = Axis(size)
     nest = Nest((axis,), (store(axis.index),))
     return [Call("control", (lowering.anchor.origin,), (nest,))] if size else []
@@ -88,6 +89,9 @@ def _loop(
     name = lowering.anchor.origin.name
     running, counter = temporary(name, FLAG), temporary(name, COUNTER)
     state, stacks, count = results[: op.carried], results[op.carried :], Load(counter.at(ZERO))
+    if not least(op.trips):
+        has_any = Compute(Apply("less"), (Number(0, I64), Number(op.trips, I64)), BOOL)
+        flag = compute("and", flag, has_any)
     before = [*_fill(lowering, running, flag), *_fill(lowering, counter, Number(0, I64))]
     for initial, carried in zip(operands, state, strict=False):
         before += _copy(lowering, initial, carried)

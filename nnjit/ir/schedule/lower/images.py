@@ -10,6 +10,7 @@ from nnjit.ir.graph.nodes import Node
 from nnjit.ir.kernel.expression import Access, Guard, Load
 from nnjit.ir.kernel.index import ZERO, Axis, Index, flatten
 from nnjit.ir.schedule.lower.lowering import Lowering
+from nnjit.ir.sizes import most
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Image:
         access = lowering.tensors.view(node).at(position)
         *others, channel_stride = map(access.index.stride, axes)
         may_stride = (
-            axes[-1].size < tuning.THIN_CHANNELS or lowering.goals.target.is_microcontroller
+            most(axes[-1].size) < tuning.THIN_CHANNELS or lowering.goals.target.is_microcontroller
         )
         if None in (*others, channel_stride) or not (channel_stride == 1 or may_stride):
             access = lowering.dense_copy(node).at(position)

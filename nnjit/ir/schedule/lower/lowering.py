@@ -13,6 +13,7 @@ from nnjit.ir.kernel.steps import Nest, Step
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.tensors import Elements, Tensors
 from nnjit.ir.schedule.views import View, temporary
+from nnjit.ir.sizes import Size
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Lowering:
         self.elements.given({(self.anchor, position): value})
         return Store(self.home.at(position), self.elements.at(self.result, position))
 
-    def call(self, kind: str, *steps: Step, operations: int = 0) -> None:
+    def call(self, kind: str, *steps: Step, operations: Size = 0) -> None:
         origins = tuple({self.anchor.origin: None} | self.elements.origins)
         self.calls.append(Call(kind, origins, steps, operations))
 

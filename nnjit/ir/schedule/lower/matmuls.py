@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
-from nnjit.ir.graph.types import Array
+from nnjit.ir.graph.types import Array, simplest
 from nnjit.ir.kernel.expression import Access, Load, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.steps import Pooling, Product, Tile, substituted
@@ -17,6 +16,7 @@ from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile
 from nnjit.ir.schedule.views import temporary
+from nnjit.ir.sizes import Size, most, product
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Right:
     """One of a node's [depth, columns] matrices. They are stacked, or else side by side."""
 
     node: Node
-    matrices: int
+    matrices: Size
     matrix: Index
     is_stacked: bool = True
 
@@ -34,9 +34,12 @@ def matmul(lowering: Lowering, _: MatMul) -> None:
     *leading, height, width = lowering.anchor.type.shape
     stacks = left.type.shape[:-2], right.type.shape[:-2]
     # Against one right matrix, a stack of left ones is one tall matrix.
-    batch = Axis(math.prod(leading) if math.prod(stacks[1]) > 1 else 1)
-    rows = Axis(math.prod(leading) * height // batch.size)
-    columns, depth = Axis(width), Axis(left.type.shape[-1])
+    is_tall = product(stacks[1]) == 1
+    batch, rows = (
+        Axis(1 if is_tall else product(leading)),
+        Axis(product(leading) * height if is_tall else height),
+    )
+    columns, depth = Axis(width), Axis(simplest([left.type.shape[-1], right.type.shape[-2]]))
     which = unflatten(batch.index, tuple(leading))
     left_matrix, right_matrix = (flatten(which, stack) for stack in stacks)
 
@@ -44,9 +47,9 @@ def matmul(lowering: Lowering, _: MatMul) -> None:
     x = Load(lowering.tensors.view(left).at(row * depth.size + depth.index))
     total = Total("add", lowering.anchor.type.dtype)
     store = lowering.store((batch.index * rows.size + rows.index) * width + columns.index, total)
-    weights = Right(right, math.prod(stacks[1]), right_matrix)
-    product = tiled(lowering, (batch, rows, columns, depth), x, weights, total, store)
-    lowering.call("matmul", product, operations=2 * lowering.anchor.type.size * depth.size)
+    weights = Right(right, product(stacks[1]), right_matrix)
+    step = tiled(lowering, (batch, rows, columns, depth), x, weights, total, store)
+    lowering.call("matmul", step, operations=2 * lowering.anchor.type.size * depth.size)
 
 
 def tiled(
@@ -63,20 +66,21 @@ def tiled(
     parts, whole = untangle(depth, left.access.indices)
     access, dtype = left.access.substitute({depth: whole}), right.node.type.dtype
     is_adjacent = access.index.stride(parts[-1]) == 1 and access.is_dense_along(parts[-1])
-    adjacent = parts[-1].size if is_adjacent and lowering.tensors.weights(right.node) else 1
+    is_packed_ahead = lowering.tensors.weights(right.node) and isinstance(parts[-1].size, int)
+    adjacent = int(parts[-1].size) if is_adjacent and is_packed_ahead else 1
     instruction = choose_instruction(lowering.goals.target, left.dtype, dtype, adjacent)
 
-    members = pooling.members.size if pooling else 1
+    members = int(pooling.members.size) if pooling else 1
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize, members)
     tile = choose_tile(sizes, instruction, lowering.goals)
     panels = Panels.of(right.matrices, depth.size, columns.size, tile, lowering.goals, adjacent)
     tile, load, edge = _right_side(lowering, right, panels, (depth.index, columns.index), rows.size)
-    product = Product((outer,), rows, columns, parts, left, load, total, store, tile, edge, pooling)
-    return substituted(product, {depth: whole})
+    step = Product((outer,), rows, columns, parts, left, load, total, store, tile, edge, pooling)
+    return substituted(step, {depth: whole})
 
 
 def _right_side(
-    lowering: Lowering, right: Right, panels: Panels, point: tuple[Index, Index], rows: int
+    lowering: Lowering, right: Right, panels: Panels, point: tuple[Index, Index], rows: Size
 ) -> tuple[Tile, Load, Load | None]:
     """Weights are packed now. A computed matrix is packed by a call, if enough rows read it."""
     node, across = right.node, 1 if right.is_stacked else right.matrices
@@ -96,7 +100,7 @@ def _right_side(
 
     matrix, k, column = Axis(panels.matrices), Axis(panels.depth), Axis(panels.columns)
     is_dense = source(matrix.index, k.index, column.index).is_dense_along(column)
-    if lowering.goals.saves_memory or (is_dense and rows <= panels.tile.height):
+    if lowering.goals.saves_memory or (is_dense and most(rows) <= panels.tile.height):
         return replace(panels.tile, panel=0, padded=False), Load(source(right.matrix, *point)), None
     copy = temporary(node.origin.name, panels.type(node.type.dtype))
     lowering.call("pack", *panels.packing(source, copy))

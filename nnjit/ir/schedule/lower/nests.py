@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
-
 from nnjit.ir.graph.primitives import Normalise, Reduce, Scan, Scatter, Softmax, Sort
 from nnjit.ir.graph.types import Shape
 from nnjit.ir.kernel.expression import Expression, Load, Lookup, Number, Store, Total, compute
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
 from nnjit.ir.kernel.steps import Nest, Ranking, Sweep
 from nnjit.ir.schedule.lower.lowering import Lowering
+from nnjit.ir.sizes import product
 
 
 def _across(shape: Shape, axes: tuple[int, ...]) -> tuple[Axis, Axis, Index]:
     """One axis for the dimensions that are not listed, one for those that are, and the position."""
     kept = tuple(1 if axis in axes else size for axis, size in enumerate(shape))
     swept = tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
-    outer, inner = Axis(math.prod(kept)), Axis(math.prod(swept))
+    outer, inner = Axis(product(kept)), Axis(product(swept))
     pairs = zip(unflatten(outer.index, kept), unflatten(inner.index, swept), strict=True)
     return outer, inner, flatten([first + second for first, second in pairs], shape)
 

@@ -19,6 +19,7 @@ from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.matmuls import Right, tiled
 from nnjit.ir.schedule.tile.instructions import plain_instruction
 from nnjit.ir.schedule.tile.tiles import choose_depthwise_tile
+from nnjit.ir.sizes import product
 
 
 def _under(
@@ -51,14 +52,14 @@ def direct(lowering: Lowering, node: Node) -> None:
     """Rows are pixels, and the depth is the window. The anchor is the node, or its pool."""
     op, (x, weights) = node.op, node.operands
     assert isinstance(op, Conv)
-    *window, channels, filters = weights.type.shape
+    *window, channels, filters = weights.type.fixed_shape
     pool = (
         lowering.anchor.op.windows
         if isinstance(lowering.anchor.op, Pool)
         else [Window(1)] * len(window)
     )
     pixels = lowering.anchor.type.shape[:-1]
-    group, rows, columns = Axis(op.groups), Axis(math.prod(pixels)), Axis(filters // op.groups)
+    group, rows, columns = Axis(op.groups), Axis(product(pixels)), Axis(filters // op.groups)
     depth, members = Axis(math.prod(window) * channels), Axis(math.prod(w.size for w in pool))
 
     batch, *places = unflatten(rows.index, pixels)
@@ -78,8 +79,8 @@ def direct(lowering: Lowering, node: Node) -> None:
         )
     store = lowering.store(rows.index * filters + column, result)
     right = Right(weights, op.groups, group.index, is_stacked=False)
-    product = tiled(lowering, (group, rows, columns, depth), left, right, total, store, pooling)
-    lowering.call("conv", product, operations=2 * rows.size * members.size * filters * depth.size)
+    step = tiled(lowering, (group, rows, columns, depth), left, right, total, store, pooling)
+    lowering.call("conv", step, operations=2 * rows.size * members.size * filters * depth.size)
 
 
 def pool(lowering: Lowering, op: Pool) -> None:
@@ -96,10 +97,10 @@ def _depthwise(
     taps = tuple(Axis(window.size) for window in windows)
     batch, *places, column = (axis.index for axis in axes)
     *outer, rows, columns = axes
+    op = lowering.anchor.op
+    filters_each = columns.size // op.groups if isinstance(op, Conv) else 1
     space = _under(windows, places, [tap.index for tap in taps])
-    left = Image.of(lowering, x).load(
-        batch, space, column // (columns.size // x.type.shape[-1]), fill
-    )
+    left = Image.of(lowering, x).load(batch, space, column // filters_each, fill)
     coordinates = [*(tap.index for tap in taps), Index(), column]
     right = None
     for filters in weights:
@@ -109,9 +110,9 @@ def _depthwise(
     store = lowering.store(flatten([batch, *places, column], lowering.anchor.type.shape), total)
     instruction = plain_instruction(lowering.goals.target, total.dtype)
     tile = choose_depthwise_tile(rows.size, windows[-1].size, instruction, lowering.goals)
-    product = Product(
+    step = Product(
         tuple(outer), rows, columns, taps, left, right, total, store, tile, is_depthwise=True
     )
     lowering.call(
-        kind, product, operations=lowering.anchor.type.size * points(taps) * (1 + len(weights))
+        kind, step, operations=lowering.anchor.type.size * points(taps) * (1 + len(weights))
     )

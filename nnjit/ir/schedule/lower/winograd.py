@@ -26,7 +26,7 @@ from nnjit.ir.graph.primitives import Cast, Conv
 from nnjit.ir.graph.types import F32, I8, I16, Array, DType, TensorType
 from nnjit.ir.kernel.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
-from nnjit.ir.kernel.steps import Product, Repeat
+from nnjit.ir.kernel.steps import Product, Repeat, points
 from nnjit.ir.schedule.blocks import Stage, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.images import Image
@@ -42,6 +42,7 @@ from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile, tile_cost
 from nnjit.ir.schedule.views import View, temporary
+from nnjit.ir.sizes import Size, ceil_divide, most, usual
 from nnjit.targets import CACHE_LINE
 
 
@@ -64,8 +65,8 @@ def choose(node: Node, goals: Goals) -> int | None:
     fits = [(w.size, w.stride, w.dilation) for w in op.windows] == [(3, 1, 1)] * 2
     if not fits or op.groups > 1 or not isinstance(weights.op, Constant) or goals.saves_memory:
         return None
-    batch, height, width, filters = node.type.shape
-    channels, element = weights.type.shape[-2], x.type.dtype.itemsize
+    batch, height, width, filters = map(usual, node.type.shape)
+    channels, element = weights.type.fixed_shape[-2], x.type.dtype.itemsize
     if min(channels, filters) < tuning.WINOGRAD_CHANNELS or not _sizes(node, goals):
         return None
     instruction = choose_instruction(goals.target, x.type.dtype, weights.type.dtype, channels)
@@ -87,9 +88,9 @@ def choose(node: Node, goals: Goals) -> int | None:
 def conv(lowering: Lowering, op: Conv, size: int) -> None:
     batch, height, width, filters = lowering.anchor.type.shape
     x = lowering.anchor.operands[0]
-    channels, count = x.type.shape[-1], (size + 2) ** 2
-    grid = batch, math.ceil(height / size), math.ceil(width / size)
-    rows = Axis(math.prod(grid))
+    channels, count = lowering.anchor.operands[1].type.shape[-2], (size + 2) ** 2
+    grid = batch, ceil_divide(height, size), ceil_divide(width, size)
+    rows = Axis(points(map(Axis, grid)))
     image, *corner = unflatten(rows.index, grid)
     corner = [place * size for place in corner]
     patches = _for_each_patch(lowering, rows, count * channels, x.type.dtype)
@@ -100,13 +101,13 @@ def conv(lowering: Lowering, op: Conv, size: int) -> None:
     operations = 2 * 9 * lowering.anchor.type.size * channels
 
     target = lowering.goals.target
-    row_bytes = (patches.buffer.type.bytes + sums.buffer.type.bytes) // rows.size
+    row_bytes = (patches.buffer.type.bytes + sums.buffer.type.bytes) // most(rows.size)
     # Each block reads all the weights again, which only many rows repay if they are far away.
     is_near = product.right_bytes <= tuning.level_2(tuning.RESIDENT, target)
     least = tuning.LEAST_PATCHES if is_near else tuning.LEAST_PATCHES_OF_FAR_WEIGHTS
     for_cache = tuning.level_2(tuning.PATCHES, target) // row_bytes
     block = even_block(rows.size, product.tile.height, max(least, for_cache))
-    if rows.size < 2 * block:
+    if most(rows.size) < 2 * block:
         lowering.call("winograd in", first)
         lowering.call("winograd", product, operations=operations)
         lowering.call("winograd out", last)
@@ -117,7 +118,7 @@ def conv(lowering: Lowering, op: Conv, size: int) -> None:
         lowering.call("winograd", *steps, operations=operations)
 
 
-def _for_each_patch(lowering: Lowering, rows: Axis, size: int, dtype: DType) -> View:
+def _for_each_patch(lowering: Lowering, rows: Axis, size: Size, dtype: DType) -> View:
     # The extra line keeps the patches out of one another's cache sets.
     pitch = size + CACHE_LINE // dtype.itemsize
     whole = temporary(lowering.anchor.origin.name, TensorType(dtype, (rows.size, pitch)))
@@ -127,8 +128,8 @@ def _for_each_patch(lowering: Lowering, rows: Axis, size: int, dtype: DType) -> 
 def _transform_patches(
     lowering: Lowering, op: Conv, size: int, rows: Axis, batch: Index, corner: list[Index], to: View
 ) -> Repeat:
-    x = lowering.anchor.operands[0]
-    image, channel = Image.of(lowering, x), Axis(x.type.shape[-1])
+    x, weights = lowering.anchor.operands
+    image, channel = Image.of(lowering, x), Axis(weights.type.shape[-2])
     top, left = (place - window.before for place, window in zip(corner, op.windows, strict=True))
 
     def load(row: Index, column: Index) -> Load:
@@ -146,10 +147,12 @@ def _multiply(lowering: Lowering, size: int, rows: Axis, patches: View, sums: Vi
     name, tensor = weights
     place, depth, columns = map(Axis, ((size + 2) ** 2, *tensor.type.shape[-2:]))
     dtype = patches.buffer.type.dtype
-    instruction = choose_instruction(lowering.goals.target, dtype, tensor.type.dtype, depth.size)
+    instruction = choose_instruction(
+        lowering.goals.target, dtype, tensor.type.dtype, int(depth.size)
+    )
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize)
     tile = choose_tile(sizes, instruction, lowering.goals)
-    panels = Panels.of(place.size, depth.size, columns.size, tile, lowering.goals, depth.size)
+    panels = Panels.of(place.size, depth.size, columns.size, tile, lowering.goals, int(depth.size))
 
     def read() -> Array:
         return transform_weights(size, replace(panels, matrices=9).pack(tensor.read()), dtype)

@@ -13,10 +13,10 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from nnjit.ir.graph.types import rounded_up
 from nnjit.ir.kernel.expression import Buffer, Load, Space, walk
 from nnjit.ir.kernel.program import Call, Plan, Slot, Statement, While, calls_in
 from nnjit.ir.kernel.steps import Leaf, Nest, Product, Ranking, leaves, reads, writes
+from nnjit.ir.sizes import rounded_up
 
 
 @dataclass(eq=False)

@@ -18,6 +18,7 @@ from nnjit.ir.passes.algebra import fold_shift
 from nnjit.ir.passes.constants import fold_constants
 from nnjit.ir.passes.narrow import expand_narrow_casts
 from nnjit.ir.schedule.prepare.operands import suit_operands
+from nnjit.ir.sizes import most
 from nnjit.targets import Target
 
 
@@ -32,7 +33,7 @@ def _pad_thin_image(value: Value) -> Value | None:
     """With few channels, a padded copy costs less than testing each tap for the border."""
     if (
         not isinstance(conv := value.op, Conv)
-        or value.operands[0].shape[-1] >= tuning.THIN_CHANNELS
+        or most(value.operands[0].shape[-1]) >= tuning.THIN_CHANNELS
     ):
         return None
     widths = [(window.before, window.after) for window in conv.windows]

@@ -31,6 +31,8 @@ from nnjit.targets import Target
 
 def count_parts(graph: Graph, target: Target) -> int:
     """As many as keep the products busy and still fill the cache."""
+    if graph.symbols:
+        return 1
     varying = [node for node in graph.nodes if not node.is_constant]
     is_separable = all(map(_keeps_apart, varying)) and not any(x.is_constant for x in graph.outputs)
     products = [x for x in varying if isinstance(x.op, MatMul | Conv) and x.operands[1].is_constant]
@@ -40,7 +42,8 @@ def count_parts(graph: Graph, target: Target) -> int:
     def cost(parts: int) -> int:
         least = tuning.LEAST_ROWS_OF_PART * parts
         return sum(
-            x.operands[1].type.size * max(math.prod(x.type.shape[:-1]), least) for x in products
+            int(x.operands[1].type.size) * max(math.prod(x.type.fixed_shape[:-1]), least)
+            for x in products
         )
 
     samples = math.gcd(*(node.type.shape[0] for node in varying))

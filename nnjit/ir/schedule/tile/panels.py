@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnjit.ir.graph.types import Array, DType, TensorType, rounded_up
+from nnjit.ir.graph.types import Array, DType, TensorType
 from nnjit.ir.kernel.expression import Access, Buffer, Load, Number, Store
 from nnjit.ir.kernel.index import Axis, Index
 from nnjit.ir.kernel.steps import Nest, Tile
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.views import View
+from nnjit.ir.sizes import Dim, Size, rounded_up
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Panels:
         packed[matrix][n // W][k][n % W] = right[matrix][k][n]
 
     So a tile reads its panel from start to end. The last panel may be narrower than W, and is
-    filled up with zeros to whole vectors where memory allows.
+    filled up with zeros to whole vectors where memory allows. If the number of columns varies, it
+    is filled up to W, so that one kernel serves every panel.
 
     An instruction that sums T terms at once wants a column's terms side by side:
 
@@ -32,27 +34,27 @@ class Panels:
     as one pixel's channels. What T leaves over at the end of a stretch is packed as at first.
     """
 
-    matrices: int
-    depth: int
-    columns: int
+    matrices: Size
+    depth: Size
+    columns: Size
     tile: Tile
     adjacent: int
 
     @staticmethod
     def of(
-        matrices: int, depth: int, columns: int, tile: Tile, goals: Goals, adjacent: int = 1
+        matrices: Size, depth: Size, columns: Size, tile: Tile, goals: Goals, adjacent: int = 1
     ) -> Panels:
-        panel = 0 if goals.saves_memory else depth * tile.width
-        padded = not goals.saves_memory and columns % tile.lanes > 0
+        panel = 0 if goals.saves_memory or isinstance(depth, Dim) else depth * tile.width
+        padded = not goals.saves_memory and columns % _unit(columns, tile) != 0
         return Panels(matrices, depth, columns, replace(tile, panel=panel, padded=padded), adjacent)
 
     @property
-    def whole_columns(self) -> int:
+    def whole_columns(self) -> Size:
         return self.columns - self.columns % self.tile.width
 
     @property
-    def stored_columns(self) -> int:
-        return rounded_up(self.columns, self.tile.lanes if self.tile.padded else 1)
+    def stored_columns(self) -> Size:
+        return rounded_up(self.columns, _unit(self.columns, self.tile) if self.tile.padded else 1)
 
     def type(self, dtype: DType) -> TensorType:
         return TensorType(dtype, (self.matrices, self.depth * self.stored_columns))
@@ -64,7 +66,9 @@ class Panels:
 
     def _in_last(self, matrix: Index, k: Index, column: Index) -> Index:
         start = matrix * (self.depth * self.stored_columns) + self.depth * self.whole_columns
-        return start + k * (self.stored_columns - self.whole_columns) + column - self.whole_columns
+        varies = isinstance(self.columns, Dim)
+        width = self.tile.width if varies else self.stored_columns - self.whole_columns
+        return start + k * width + column - self.whole_columns
 
     def loads(self, buffer: Buffer, matrix: Index, k: Index, column: Index) -> tuple[Load, Load]:
         """From a whole panel, and from the narrower one."""
@@ -82,7 +86,7 @@ class Panels:
         stack = weights.reshape(self.matrices, self.depth, self.columns)
         packed = np.zeros(self.type(weights.dtype).shape, weights.dtype)
         for start in range(0, self.columns, self.tile.width):
-            stop = min(start + self.tile.width, self.stored_columns)
+            stop = min(start + self.tile.width, int(self.stored_columns))
             source = stack[..., start:stop]
             panel = packed[:, start * self.depth : stop * self.depth]
             panel.reshape(self.matrices, self.depth, -1)[..., : source.shape[-1]] = source
@@ -96,17 +100,21 @@ class Panels:
     def packing(self, source: Callable[[Index, Index, Index], Access], to: View) -> list[Nest]:
         """The same at run time, for matrices that are not constant."""
         nests = []
-        for start, stop, locate in (
-            (0, self.whole_columns, self._in_whole),
-            (self.whole_columns, self.columns, self._in_last),
-            (self.columns, self.stored_columns, self._in_last),
+        whole, width = self.whole_columns, self.tile.width
+        for start, count, across, locate, is_padding in (
+            (0, whole // width, width, self._in_whole, False),
+            (whole, 1, self.columns - whole, self._in_last, False),
+            (self.columns, 1, self.stored_columns - self.columns, self._in_last, True),
         ):
-            if start < stop:
-                width = min(self.tile.width, stop - start)
-                axes = tuple(map(Axis, (self.matrices, (stop - start) // width, self.depth, width)))
+            if count and across:
+                axes = tuple(map(Axis, (self.matrices, count, self.depth, across)))
                 matrix, panel, k, within = (axis.index for axis in axes)
                 point = matrix, k, panel * width + within + start
                 zero = Number(0, to.buffer.type.dtype)
-                value = Load(source(*point)) if start < self.columns else zero
+                value = zero if is_padding else Load(source(*point))
                 nests.append(Nest(axes, (Store(to.at(locate(*point)), value),)))
         return nests
+
+
+def _unit(columns: Size, tile: Tile) -> int:
+    return tile.width if isinstance(columns, Dim) else tile.lanes

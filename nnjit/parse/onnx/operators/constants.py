@@ -9,7 +9,8 @@ from onnx import TensorProto
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import arange, iota
 from nnjit.ir.graph.types import FLOATS, I64, require
-from nnjit.parse.onnx.registry import Floats, Ints, Site, operator
+from nnjit.ir.sizes import maximum
+from nnjit.parse.onnx.registry import Floats, Ints, Site, Sizes, operator
 from nnjit.parse.onnx.static import known
 
 
@@ -33,7 +34,7 @@ def constant(
 
 
 @operator("ConstantOfShape")
-def constant_of_shape(shape: Ints, *, value: Value | None = None, site: Site) -> Value:
+def constant_of_shape(shape: Sizes, *, value: Value | None = None, site: Site) -> Value:
     if value is None:
         value = site.builder.literal(0, site.element_type(TensorProto.FLOAT))
     return value.reshape(()).broadcast(shape)
@@ -41,20 +42,23 @@ def constant_of_shape(shape: Ints, *, value: Value | None = None, site: Site) ->
 
 @operator("Shape", widens=False)
 def shape_of(x: Value, *, start: int = 0, end: int | None = None) -> Value:
-    return x.builder.literal(x.shape[start:end], I64)
+    return x.builder.extents(x.shape[start:end])
 
 
 @operator("Size", widens=False)
 def size_of(x: Value) -> Value:
-    return x.builder.literal(x.size, I64)
+    return x.builder.extents([x.size], shape=())
 
 
 @operator("Range")
 def range_of(start: Value, limit: Value, delta: Value, *, stash_type: int = 1) -> Value:
-    first, last, step = (known(x, "the range").item() for x in (start, limit, delta))
+    first, last, step = (
+        (known(x, "the range") if x.formulas is None else x.formulas).item()
+        for x in (start, limit, delta)
+    )
     require(step != 0, "the step is 0")
     count = math.ceil((last - first) / step) if start.dtype in FLOATS else -((first - last) // step)
-    steps = arange(start.builder, max(count, 0)).cast(start.dtype)
+    steps = arange(start.builder, maximum(count, 0)).cast(start.dtype)
     return steps * delta.reshape(()) + start.reshape(())
 
 

@@ -9,6 +9,7 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import arange, iota, take, where
 from nnjit.ir.graph.primitives import Gather, Scatter
 from nnjit.ir.graph.types import BOOL, FLOATS, I64, Shape, require
+from nnjit.ir.sizes import least
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.operators.arithmetic import modulo
 from nnjit.parse.onnx.registry import operator
@@ -22,7 +23,7 @@ _BOOL_COMBINERS = _COMBINERS | {"add": "maximum", "mul": "minimum"}
 @operator("Gather", widens=False)
 def gather(x: Value, indices: Value, *, axis: int = 0) -> Value:
     axis, index = x.axis(axis), indices.scalar
-    if index is not None and -x.shape[axis] <= index < x.shape[axis]:
+    if index is not None and -least(x.shape[axis]) <= index < least(x.shape[axis]):
         row = x.slice(axis, int(index), int(index) + 1 or None)
         return row.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
     return take(x, indices, axis)

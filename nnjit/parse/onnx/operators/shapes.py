@@ -12,7 +12,8 @@ from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import iota, where
 from nnjit.ir.graph.types import I32, broadcast_shapes, require
-from nnjit.parse.onnx.registry import Ints, Site, operator
+from nnjit.ir.sizes import maximum
+from nnjit.parse.onnx.registry import Ints, Site, Sizes, operator
 from nnjit.parse.onnx.static import constant
 
 
@@ -22,7 +23,7 @@ def identity(x: Value) -> Value:
 
 
 @operator("Reshape", widens=False)
-def reshape(x: Value, shape: Ints, *, allowzero: bool = False) -> Value:
+def reshape(x: Value, shape: Sizes, *, allowzero: bool = False) -> Value:
     copies = [axis for axis, size in enumerate(shape) if size == 0 and not allowzero]
     require(max(copies, default=-1) < x.rank, f"cannot reshape {list(x.shape)} to {shape}")
     return x.reshape(x.shape[axis] if axis in copies else size for axis, size in enumerate(shape))
@@ -57,12 +58,12 @@ def transpose(x: Value, *, perm: Ints | None = None) -> Value:
 
 
 @operator("Expand", widens=False)
-def expand(x: Value, shape: Ints) -> Value:
+def expand(x: Value, shape: Sizes) -> Value:
     return x.broadcast(broadcast_shapes(x.shape, tuple(shape)))
 
 
 @operator("Tile", widens=False)
-def tile(x: Value, repeats: Ints) -> Value:
+def tile(x: Value, repeats: Sizes) -> Value:
     require(len(repeats) == x.rank, f"has {len(repeats)} repeats for the axes of {list(x.shape)}")
     return functions.tile(x, repeats)
 
@@ -89,7 +90,7 @@ def split(
 
 @operator("Slice", widens=False)
 def slice_of(
-    x: Value, starts: Ints, ends: Ints, axes: Ints | None = None, steps: Ints | None = None
+    x: Value, starts: Sizes, ends: Sizes, axes: Ints | None = None, steps: Ints | None = None
 ) -> Value:
     axes, steps = axes or range(len(starts)), steps or [1] * len(starts)
     require(len(starts) == len(ends) == len(axes) == len(steps), "its lists differ in length")
@@ -97,7 +98,7 @@ def slice_of(
     require(all(steps), "a step is 0")
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
         # Going backwards from before the first element, Python takes nothing and ONNX takes that.
-        x = x.slice(axis, max(start, -x.shape[axis]), end, step)
+        x = x.slice(axis, start if step > 0 else maximum(start, -x.shape[axis]), end, step)
     return x
 
 

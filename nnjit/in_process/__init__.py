@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,11 +11,13 @@ from typing import Any, Unpack
 import numpy as np
 import numpy.typing as npt
 
-from nnjit import compiler, parse
+from nnjit import parse
 from nnjit.errors import Code, error
+from nnjit.in_process.builds import Builds, built, options_for
 from nnjit.ir.graph.evaluate import Evaluator
-from nnjit.ir.graph.model import Model, Tensor, is_symbolic, shown
-from nnjit.ir.graph.types import FLOATS, Array, Shape, is_half
+from nnjit.ir.graph.model import Tensor, shown
+from nnjit.ir.graph.sizing import OutOfBounds
+from nnjit.ir.graph.types import FLOATS, Array, is_half
 from nnjit.llvm.machine import LOCK
 from nnjit.options import Keywords, Options, options_from
 from nnjit.runtime.arrays import checked, in_order
@@ -27,25 +28,26 @@ _layout = operator.attrgetter("__class__", "dtype", "shape", "flags.num")
 
 # A pool pickles the model anew for each task, so its worker keeps the latest that it has compiled.
 _MOST_RECEIVED = 4
+_MOST_LAYOUTS = 1024
 _received: dict[bytes, JitModel] = {}
 
 
 class JitModel:
-    """A compiled model. Where its inputs have symbolic sizes, each shape is compiled when met."""
+    """A compiled model. Symbolic sizes with no bounds are given some, as shapes are met."""
 
     def __init__(self, source: parse.Source, options: Options) -> None:
         self._source, self._options = source, options
-        self._loaded: dict[tuple[Shape, ...], Loaded] = {}
         self._by_layouts: dict[tuple[Any, ...], Loaded] = {}
         self._identity = os.urandom(16)
         with LOCK:
             self.inputs: tuple[Tensor, ...] = declared_inputs(source, options)
             self.outputs: tuple[Tensor, ...] = tuple(_settled(x, options) for x in source.outputs)
-            if not any(map(is_symbolic, self.inputs)):
-                model = _built(source, options)
-                self.inputs, self.outputs = model.inputs, model.outputs
-                shapes = tuple(x.type.shape for x in self.inputs)
-                self._loaded[shapes] = compiler.load(model, options)
+            self._builds = Builds(source, options, self.inputs)
+            if not self._builds.is_open:
+                model = self._builds.load_whole()
+                self.inputs, self.outputs = (
+                    tuple(map(_public, x)) for x in (model.inputs, model.outputs)
+                )
 
     def __repr__(self) -> str:
         inputs, outputs = (
@@ -61,7 +63,14 @@ class JitModel:
             loaded = self._by_layouts.get(tuple(map(_layout, inputs)))
         except (AttributeError, TypeError):
             loaded = None
-        outputs = loaded(inputs) if loaded else self._check_and_call(inputs)
+        try:
+            outputs = loaded(inputs) if loaded else self._check_and_call(inputs)
+        except OutOfBounds as failure:
+            with LOCK:
+                self._by_layouts.clear()
+                if not self._builds.raise_bounds(failure):
+                    raise
+            return self(*inputs)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def run(self, inputs: Mapping[str, npt.ArrayLike]) -> dict[str, Array]:
@@ -71,19 +80,18 @@ class JitModel:
 
     def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = checked(inputs, self.inputs)
-        loaded = self._for_shapes(arrays)
+        shapes = tuple(array.shape for array in arrays)
+        # Calls go on while another thread compiles.
+        if not (loaded := self._builds.ready(shapes)):
+            with LOCK:
+                if not (loaded := self._builds.ready(shapes)):
+                    self._by_layouts.clear()
+                    loaded = self._builds.add(shapes)
+        if len(self._by_layouts) >= _MOST_LAYOUTS:
+            self._by_layouts.clear()
         if all(map(operator.is_, arrays, inputs)):
             self._by_layouts[tuple(map(_layout, inputs))] = loaded
         return loaded(arrays)
-
-    def _for_shapes(self, arrays: Sequence[Array]) -> Loaded:
-        shapes = tuple(array.shape for array in arrays)
-        if shapes not in self._loaded:
-            with LOCK:
-                if shapes not in self._loaded:
-                    model = _built_for(self._source, self._options, self.inputs, arrays)
-                    self._loaded[shapes] = compiler.load(model, self._options)
-        return self._loaded[shapes]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self._identity, self._source, self._options)
@@ -115,9 +123,9 @@ def evaluate(
         raise error(Code.OPTION, message, hint="for other values, give `weights`")
     declared = declared_inputs(source, options)
     arrays = checked(in_order(inputs, declared), declared)
-    built = _built_for(source, options, declared, arrays)
-    outputs = Evaluator(built.payload).outputs(built.graph, arrays)
-    return {x.name: np.array(array) for x, array in zip(built.outputs, outputs, strict=True)}
+    model = built(source, options_for(options, declared, tuple(array.shape for array in arrays)))
+    outputs = Evaluator(model.payload).outputs(model.graph, arrays)
+    return {x.name: np.array(array) for x, array in zip(model.outputs, outputs, strict=True)}
 
 
 def declared_inputs(source: parse.Source, options: Options) -> tuple[Tensor, ...]:
@@ -126,25 +134,13 @@ def declared_inputs(source: parse.Source, options: Options) -> tuple[Tensor, ...
 
 
 def _settled(tensor: Tensor, options: Options) -> Tensor:
-    sizes = (options.dims.get(x, x) if isinstance(x, str) else x for x in tensor.shape)
+    fixed = {name: size for name, size in options.dims.items() if isinstance(size, int)}
+    sizes = (fixed.get(x, x) if isinstance(x, str) else x for x in tensor.shape)
     dtype = tensor.dtype
     if options.precision and (dtype in FLOATS or is_half(dtype)):
         dtype = np.dtype(np.float64 if options.precision == "float64" else np.float32)
     return replace(tensor, dtype=dtype, shape=tuple(options.shapes.get(tensor.name, sizes)))
 
 
-def _built_for(
-    source: parse.Source, options: Options, tensors: Sequence[Tensor], arrays: Sequence[Array]
-) -> Model:
-    met = {x.name: array.shape for x, array in zip(tensors, arrays, strict=True) if is_symbolic(x)}
-    options = replace(options, shapes={**options.shapes, **met})
-    return _built(source, options)
-
-
-def _built(source: parse.Source, options: Options) -> Model:
-    """The caller gets no list of diagnostics, so the one that may mean wrong results is raised."""
-    model = compiler.build_model(source, options, needs_weights=options.archive is None)
-    for diagnostic in model.warnings:
-        if diagnostic.code == Code.UNUSED_WEIGHTS:
-            warnings.warn(str(diagnostic), stacklevel=1)
-    return model
+def _public(tensor: Tensor) -> Tensor:
+    return replace(tensor, shape=tuple(n if isinstance(n, int) else str(n) for n in tensor.shape))

@@ -1,0 +1,196 @@
+"""Chooses what to compile for the shapes that a model meets, so that few builds serve them all.
+
+The first shapes are compiled as they are. When others come, the dimensions that have changed get
+bounds, with room to spare, and that build takes the place of the last. A model that cannot be built
+so is compiled for each shape: only the latest are kept, and they share their weights.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeAlias
+from weakref import WeakValueDictionary
+
+from nnjit import compiler, parse
+from nnjit.errors import Code, NnjitError
+from nnjit.ir.graph.model import ANY_SHAPE, Model, Tensor, is_symbolic
+from nnjit.ir.graph.sizing import OutOfBounds
+from nnjit.ir.sizes import UNBOUNDED
+from nnjit.options import MOST_SIZE, Bounds, Options
+from nnjit.runtime.jit import Loaded
+from nnjit.weights.storage import Residents
+
+Shapes: TypeAlias = tuple[tuple[int, ...], ...]
+
+# A bound is this many times the largest size so far, or less if that would take too much memory.
+# Room that is never used costs only addresses.
+_HEADROOMS = 4, 2, 1
+_SPARE_WORKSPACE_BYTES = 2**30
+# The elements that the unbounded sizes of a model's data can make together, at first.
+_FIRST_GUESS = 2**12
+_MOST_SPECIALISED = 8
+
+
+class Builds:
+    """The caller holds the compiler's lock."""
+
+    def __init__(self, source: parse.Source, options: Options, inputs: Sequence[Tensor]) -> None:
+        self._source, self._options, self._inputs = source, options, inputs
+        self._seen: list[Shapes] = []
+        """Those that the general build did not take when they came."""
+        self._general: Loaded | None = None
+        self._headroom = 1
+        self._can_widen = options.archive is None
+        self._specialised: dict[Shapes, Loaded] = {}
+        self._residents: Residents = WeakValueDictionary()
+        self._guesses: dict[str, int] = {}
+        self.is_open = any(self._is_open(size) for x in inputs for size in x.shape)
+
+    def _is_open(self, size: object) -> bool:
+        return isinstance(size, str) and size not in self._options.bounds
+
+    def load_whole(self) -> Model:
+        """For a model whose options leave no dimension open."""
+        model = self._bounded(self._options)
+        self._general = compiler.load(model, self._options)
+        return model
+
+    def ready(self, shapes: Shapes) -> Loaded | None:
+        """This alone needs no lock."""
+        if (general := self._general) and (not self.is_open or _takes(general, shapes)):
+            return general
+        return self._specialised.get(shapes)
+
+    def add(self, shapes: Shapes) -> Loaded:
+        if not self.is_open:
+            self.load_whole()
+            assert self._general
+            return self._general
+        # Shapes that the model refuses must not cost it the code that it has.
+        exact = self._bounded(options_for(self._options, self._inputs, shapes))
+        if not self._seen:
+            self._general, self._seen = compiler.load(exact, self._options), [shapes]
+            return self._general
+        if self._can_widen and self._widen(shapes) and (loaded := self.ready(shapes)):
+            return loaded
+        if len(self._specialised) == _MOST_SPECIALISED:
+            del self._specialised[next(iter(self._specialised))]
+        residents = self._residents if self._options.archive is None else None
+        self._specialised[shapes] = compiler.load(exact, self._options, residents)
+        return self._specialised[shapes]
+
+    def raise_bounds(self, failure: OutOfBounds) -> bool:
+        """Whether the size that was found is over a bound that is only a guess."""
+        over = {x: n for x, n in failure.found.items() if x in self._guesses and n <= MOST_SIZE}
+        if any(found > self._guesses[name] for name, found in over.items()):
+            self._guesses |= {name: min(2 * found, MOST_SIZE) for name, found in over.items()}
+            self._general, self._seen = None, self._seen if len(self._seen) > 1 else []
+            self._specialised.clear()
+        return bool(over)
+
+    def _widen(self, shapes: Shapes) -> bool:
+        """Whether the general build has been made anew."""
+        seen = [x for x in self._seen if [*map(len, x)] == [*map(len, shapes)]] + [shapes]
+        if len(seen) == 1 or (self._general and self._is_within(shapes, seen[:-1])):
+            return False
+        for headroom in _HEADROOMS:
+            try:
+                model = self._bounded(self._spanning(seen, headroom))
+                if headroom > 1 and _largest_bytes(model) > _SPARE_WORKSPACE_BYTES:
+                    continue
+                # Its weights go before the next are packed.
+                self._general = None
+                self._general = compiler.load(model, self._options, self._residents)
+            except NnjitError as failure:
+                self._can_widen = failure.code in (Code.LIMIT, Code.MEMORY_LIMIT)
+                if not self._can_widen:
+                    break
+            else:
+                self._seen, self._headroom = seen, headroom
+                return True
+        return False
+
+    def _is_within(self, shapes: Shapes, seen: Sequence[Shapes]) -> bool:
+        """Whether the general build was made for these too, and only a check refuses them."""
+        before, after = (self._spanning(x, 1) for x in (seen, [*seen, shapes]))
+        made = self._spanning(seen, self._headroom).bounds
+        return before.shapes == after.shapes and all(
+            made[name][0] <= low and high <= made[name][1]
+            for name, (low, high) in after.bounds.items()
+        )
+
+    def _spanning(self, seen: Sequence[Shapes], headroom: int) -> Options:
+        """With bounds for each open dimension that has varied."""
+        names: dict[tuple[str, tuple[int, ...]], str] = {}
+        shapes: dict[str, tuple[int | str, ...]] = {}
+        bounds: dict[str, Bounds] = {}
+        for at, tensor in enumerate(self._inputs):
+            shape: list[int | str] = []
+            for axis, sizes in enumerate(zip(*(x[at] for x in seen), strict=True)):
+                declared = (
+                    f"{tensor.name}_{axis}" if tensor.shape == ANY_SHAPE else tensor.shape[axis]
+                )
+                if not self._is_open(declared) or min(sizes) == max(sizes):
+                    shape.append(str(declared) if declared in self._options.bounds else sizes[0])
+                    continue
+                # Exporters reuse a name for sizes that differ.
+                unused = (
+                    f"{declared} of {tensor.name}_{axis}" if declared in bounds else str(declared)
+                )
+                shape.append(name := names.setdefault((str(declared), sizes), unused))
+                bounds[name] = min(1, *sizes), min(headroom * max(sizes), MOST_SIZE)
+            shapes |= {tensor.name: tuple(shape)} if is_symbolic(tensor) else {}
+        options = self._options
+        return replace(
+            options, dims={**options.dims, **bounds}, shapes={**options.shapes, **shapes}
+        )
+
+    def _bounded(self, options: Options) -> Model:
+        """With a guess for each found size that has no bound."""
+        model = built(self._source, options)
+        names = [x.name for x in model.graph.symbols if x.is_found and x.most == UNBOUNDED]
+        if not names:
+            return model
+        first = max(2, round(_FIRST_GUESS ** (1 / len(names))))
+        guesses = {name: (0, self._guesses.setdefault(name, first)) for name in names}
+        return built(self._source, replace(options, dims={**options.dims, **guesses}))
+
+
+def _takes(loaded: Loaded, shapes: Shapes) -> bool:
+    for buffer, shape in zip(loaded.program.inputs, shapes, strict=True):
+        pairs = zip(buffer.type.shape, shape, strict=False)
+        if buffer.type.rank != len(shape) or any(isinstance(a, int) and a != b for a, b in pairs):
+            return False
+    with suppress(NnjitError):
+        return bool(loaded.sizes_for(shapes))
+    return False
+
+
+def _largest_bytes(model: Model) -> int:
+    return max(node.type.bytes for node in model.graph.nodes if not node.is_constant)
+
+
+def options_for(options: Options, inputs: Sequence[Tensor], shapes: Shapes) -> Options:
+    """With every dimension fixed that has no bounds."""
+
+    def sizes(tensor: Tensor, shape: Sequence[int]) -> Iterator[int | str]:
+        for declared, size in zip(
+            shape if tensor.shape == ANY_SHAPE else tensor.shape, shape, strict=True
+        ):
+            yield str(declared) if declared in options.bounds else size
+
+    pairs = zip(inputs, shapes, strict=True)
+    met = {x.name: tuple(sizes(x, shape)) for x, shape in pairs if is_symbolic(x)}
+    return replace(options, shapes={**options.shapes, **met})
+
+
+def built(source: parse.Source, options: Options) -> Model:
+    """The caller gets no list of diagnostics, so the one that may mean wrong results is raised."""
+    model = compiler.build_model(source, options, needs_weights=options.archive is None)
+    for diagnostic in model.warnings:
+        if diagnostic.code == Code.UNUSED_WEIGHTS:
+            warnings.warn(str(diagnostic), stacklevel=1)
+    return model
