@@ -16,8 +16,8 @@ from nnjit.ir.graph.model import ANY_SHAPE, Layer, Model, Settings, Tensor
 from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
 from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.types import F32, F64, Array
-from nnjit.parse.onnx import dimensions
-from nnjit.parse.onnx.dimensions import Lessons
+from nnjit.parse import dimensions
+from nnjit.parse.dimensions import Lessons
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type

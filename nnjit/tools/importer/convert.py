@@ -10,7 +10,8 @@ from onnx import NodeProto
 from nnjit.errors import Code, Diagnostic, NnjitError
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.types import F32, F64
-from nnjit.parse.onnx import dimensions, structure
+from nnjit.parse import dimensions
+from nnjit.parse.onnx import structure
 from nnjit.parse.onnx.source import OnnxSource
 from nnjit.parse.options import ParseOptions
 from nnjit.tools.importer.draft import Draft
@@ -48,7 +49,7 @@ def convert(source: OnnxSource, options: ParseOptions) -> Draft:
 def _translated(source: OnnxSource, options: ParseOptions) -> dict[str, Value | None]:
     translator = source.translator(ParseOptions())
     builder = translator.builder
-    inputs, _ = dimensions.fixed(source.inputs, options, source.place)
+    inputs, _ = dimensions.settled(source.inputs, options, source.place)
     try:
         translator.model(source.proto, {x.name: builder.input(x.name, x.type) for x in inputs})
     except NnjitError as failure:
