@@ -42,10 +42,8 @@ def test_an_input_decides_a_shape_and_is_still_computed_with(monkeypatch):
 
 
 def test_data_is_never_bound():
-    graph = "(float[100] x) => (y) { n = ArgMax(x) y = ConstantOfShape(n) }"
+    graph = "(float[100] x) => (y) { n = ArgMax(x) y = Unsqueeze(x, n) }"
     assert not nnjit.backend.is_compatible(parse(graph))
-    with pytest.raises(nnjit.NnjitError, match="E016"):
-        nnjit.backend.run_model(parse("(float[2] x) => (y) { y = NonZero(x) }"), normal(2))
 
 
 def test_one_node():

@@ -188,9 +188,11 @@ class Builder:
             return self.literal(array, dtype)
         return self.add(Extents(tuple(array.flat), TensorType(dtype, array.shape)))
 
-    def symbol(self, low: int, high: int) -> Symbol:
+    def symbol(self, low: int, high: int, role: str = "") -> Symbol:
         """A new name for a size that the current layer finds, within bounds that are certain."""
-        stem = re.sub(r"\W+", "_", self.origin.name, flags=re.ASCII).strip("_") or "size"
+        stem = (
+            re.sub(r"\W+", "_", f"{self.origin.name} {role}", flags=re.ASCII).strip("_") or "size"
+        )
         names = itertools.chain([stem], (f"{stem}_{count}" for count in itertools.count(2)))
         self.taken.add(name := next(name for name in names if name not in self.taken))
         name = self.renamed.get(name, name)
@@ -198,7 +200,7 @@ class Builder:
         low = max(low, allowed[0])
         return Symbol(name, low, max(low, min(high, allowed[1])), is_found=True)
 
-    def measure(self, value: Value, high: int = UNBOUNDED, low: int = 0) -> Size:
+    def measure(self, value: Value, high: int = UNBOUNDED, low: int = 0, role: str = "") -> Size:
         """One integer of the model's as a size. The call fails if it is out of the bounds."""
         value = value.reshape(()).cast(I64)
         for effect in self._effects:
@@ -208,7 +210,7 @@ class Builder:
                     require(condition, f"expected a size in {low}..{high}")
                 break
         else:
-            self.add(Measure(symbol := self.symbol(low, high)), value)
+            self.add(Measure(symbol := self.symbol(low, high, role)), value)
             size = symbol.size
         return least(size) if least(size) == most(size) else size
 

@@ -66,13 +66,6 @@ def known(value: Value, role: str) -> Array:
     return Evaluator(builder.payload).outputs(graph, list(assumed.values()))[0]
 
 
-def constant(value: Value, role: str) -> Array:
-    """As `known`, for data rather than a setting: no assumption will do."""
-    if not value.is_constant:
-        raise not_static(value, role, ())
-    return known(value, role)
-
-
 def not_static(value: Value, role: str, inputs: Iterable[str]) -> NotStatic:
     names = sorted({x.op.name for x in ancestry([value.node]) if isinstance(x.op, Input)})
     message = f"{role} must be known at compile time, but depends on the values of "

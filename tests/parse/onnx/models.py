@@ -87,6 +87,17 @@ def check(model, inputs, expected=None, tolerance=1e-5, **options):
         assert fault is None, f"{name}: {fault}"
 
 
+def check_each(model, feeds, tolerance=1e-5, **options):
+    """As `check`, with one build for all the sets of inputs."""
+    code = nnjit.jit(model, **options)
+    for inputs in feeds:
+        expected = by_runtime(model, inputs)
+        evaluated = nnjit.evaluate(model, inputs, dims=options.get("dims", {}))
+        for name, found in (("evaluated", evaluated), ("compiled", code.run(inputs))):
+            fault = difference(list(found.values()), expected, tolerance)
+            assert fault is None, f"{name}, on {[x.shape for x in inputs.values()]}: {fault}"
+
+
 def built(model, **options):
     return read(model).build(ParseOptions(**options))
 

@@ -28,9 +28,7 @@ def test_every_node_at_fault_is_named_even_behind_another():
 @pytest.mark.parametrize(
     "node, code, words",
     [
-        ("y = NonZero(x)", "E016", "depends on the values of `x`"),
-        ("y = Reshape(x, n)", "E016", "depends on the values of `n`"),
-        ("y = Unique(x)", "E014", "depends on the data"),
+        ("y = Unsqueeze(x, n)", "E016", "depends on the values of `n`"),
         ("s = SequenceConstruct(x) y = SequenceLength(s)", "E014", "sequences"),
         ("y = Cast<to = 8>(x)", "E014", "strings"),
         ('y = Dropout(x, "", true)', "E014", "training"),

@@ -19,6 +19,7 @@ from nnjit.parse.onnx.operators import (
     refused,
     resize,
     sampling,
+    selection,
     shapes,
     signal,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "refused",
     "resize",
     "sampling",
+    "selection",
     "shapes",
     "signal",
 ]

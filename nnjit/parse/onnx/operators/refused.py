@@ -17,10 +17,7 @@ refuse(
     *("Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform"),
     "RandomUniformLike",
 )
-refuse(
-    "the shape of its output depends on the data, and every shape is fixed at compile time",
-    *("ImageDecoder", "NonMaxSuppression", "Unique"),
-)
+refuse("files of images cannot be decoded", "ImageDecoder")
 refuse(
     "training cannot be compiled",
     *(f"ai.onnx.preview.training.{name}" for name in ("Adagrad", "Adam", "Gradient", "Momentum")),

@@ -14,7 +14,6 @@ from nnjit.ir.graph.functions import iota, where
 from nnjit.ir.graph.types import I32, broadcast_shapes, require
 from nnjit.ir.sizes import maximum
 from nnjit.parse.onnx.registry import Ints, Site, Sizes, operator
-from nnjit.parse.onnx.static import constant
 
 
 @operator("Identity", "OptionalGetElement", widens=False)
@@ -157,15 +156,3 @@ def space_to_depth(x: Value, *, blocksize: int, mode: Literal["DCR", "CRD"] = "D
 def triangle(x: Value, k: Value | None = None, *, upper: bool = True) -> Value:
     diagonal, first = iota(x, -1) - iota(x, -2), 0 if k is None else k.reshape(())
     return where(diagonal >= first if upper else diagonal <= first, x, 0)
-
-
-@operator("Compress", widens=False)
-def compress(x: Value, condition: Value, *, axis: int | None = None) -> Value:
-    (kept,) = np.nonzero(constant(condition, "the condition"))
-    x, axis = (x.reshape((x.size,)), 0) if axis is None else (x, axis)
-    return functions.take(x, x.builder.literal(kept, I32), axis)
-
-
-@operator("NonZero")
-def non_zero(x: Value) -> Value:
-    return x.builder.literal(np.argwhere(constant(x, "its input")).T, np.dtype(np.int64))

@@ -1,0 +1,175 @@
+"""Operators that keep some elements, so that the data decide the size of the result."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from nnjit.ir import sizes
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.control_flow import loop
+from nnjit.ir.graph.functions import arange, concat, maximum, minimum, pad_axis, reduce, take, where
+from nnjit.ir.graph.primitives import Scan, Scatter, Sort
+from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, dense_strides, require
+from nnjit.ir.sizes import Size, most, product
+from nnjit.parse.onnx.registry import operator
+from nnjit.parse.onnx.static import known
+
+
+def selected(values: Value, mask: Value, role: str = "") -> Value:
+    """The entries of a list where the mask holds. `role` goes into the name of their number."""
+    builder, ones = values.builder, mask.cast(I32)
+    if mask.size == 0:
+        return values
+    count = builder.measure(reduce(ones, "add", [0]), most(mask.size), role=role)
+    # All the others land on a spare place at the end.
+    places = where(mask, builder.add(Scan("add", 0), ones), 0) - 1
+    room = values.like(0).broadcast([count + 1])
+    return builder.add(Scatter(0), room, places, values).slice(0, 0, count)
+
+
+def _positions(mask: Value, role: str = "") -> Value:
+    return selected(arange(mask.builder, mask.size).cast(I32), mask.reshape([mask.size]), role)
+
+
+def _coordinates(positions: Value, shape: Shape, axis: int) -> Value:
+    """Flat positions as a matrix, with their coordinates along `axis`."""
+    digits = []
+    for stride, size in zip(dense_strides(shape), shape, strict=True):
+        digit = (positions / stride).apply("remainder", size).cast(I64)
+        digits.append(digit.reshape((positions.size, 1)).move_axis(1, axis))
+    return concat(digits, axis)
+
+
+@operator("NonZero")
+def non_zero(x: Value) -> Value:
+    if x.is_constant:
+        return x.builder.literal(np.argwhere(known(x, "its input")).T, I64)
+    return _coordinates(_positions(x.cast(BOOL)), x.shape or (1,), 0).slice(0, 0, x.rank)
+
+
+@operator("Compress", widens=False)
+def compress(x: Value, condition: Value, *, axis: int | None = None) -> Value:
+    require(condition.rank == 1, f"the condition is {condition.type}, expected a list")
+    x, axis = (x.reshape((x.size,)), 0) if axis is None else (x, x.axis(axis))
+    if condition.is_constant:
+        (kept,) = np.nonzero(known(condition, "the condition"))
+        return take(x, x.builder.literal(kept, I32), axis)
+    return take(x, _positions(condition.slice(0, 0, x.shape[axis])), axis)
+
+
+@operator("Unique")
+def unique(x: Value, *, axis: int | None = None, sorted: bool = True) -> Values:
+    x, axis = (x.reshape((x.size,)), 0) if axis is None else (x, x.axis(axis))
+    builder, count, turned = x.builder, x.shape[axis], x.move_axis(axis, 0)
+    rows = turned.reshape((count, product(turned.shape[1:])))
+    order = _row_order(rows.cast(U8) if x.dtype == BOOL else rows)
+    rows, places = take(rows, order, 0), arange(builder, count)
+    differs = ~rows.equals(take(rows, maximum(places - 1, 0), 0))
+    is_first = reduce(differs, "maximum", [1], keep=False) | places.equals(0)
+    starts = selected(places, is_first)
+    counts = pad_axis(starts, 0, 0, 1, count).slice(0, 1, None) - starts
+    firsts = take(order, starts, 0)
+    groups = builder.add(Scan("add", 0), is_first.cast(I64)) - 1
+    if not sorted:
+        ranks = builder.add(Sort(0), firsts)
+        firsts, counts = take(firsts, ranks, 0), take(counts, ranks, 0)
+        groups = take(builder.add(Sort(0), ranks), groups, 0)
+    return [take(x, firsts, axis), firsts, builder.add(Scatter(0), places, order, groups), counts]
+
+
+def _row_order(rows: Value) -> Value:
+    """As in a dictionary: a stable sort by each column in turn, from the last."""
+    builder, (count, columns) = rows.builder, rows.shape
+    true, unsorted = builder.literal(True), arange(builder, count)
+
+    def step(done: Value, order: Value) -> Values:
+        keys = take(take(rows, -1 - done, 1), order, 0)
+        return [true, take(order, builder.add(Sort(0), keys), 0)]
+
+    if columns == 1:
+        return builder.add(Sort(0), rows.reshape([count]))
+    return unsorted if rows.size == 0 else loop(true, columns, [unsorted], step)[0]
+
+
+@operator("NonMaxSuppression")
+def non_max_suppression(
+    boxes: Value,
+    scores: Value,
+    limit: Value | None = None,
+    iou_threshold: Value | None = None,
+    score_threshold: Value | None = None,
+    *,
+    center_point_box: Literal[0, 1] = 0,
+) -> Value:
+    """One class at a time. The work is its candidates times the boxes that it keeps."""
+    fits = boxes.rank == scores.rank == 3
+    require(fits, f"expected boxes and scores of rank 3, found {boxes.type} and {scores.type}")
+    builder, (batch, classes, count) = boxes.builder, scores.shape
+    message = f"boxes {boxes.type} do not fit scores {scores.type}"
+    for pair in zip(boxes.shape, (batch, count, 4), strict=True):
+        require(sizes.equal(*pair), message)
+    rounds = 0 if limit is None else _rounds(limit.reshape(()), count)
+    if scores.size == 0 or rounds == 0:
+        return builder.literal(np.zeros((0, 3)), I64)
+    boxes, true = boxes.reshape((batch * count, 4)), builder.literal(True)
+    overlap = boxes.like(0) if iou_threshold is None else iou_threshold.reshape(())
+
+    def one_class(group: Value) -> Values:
+        row = take(scores.reshape((batch * classes, count)), group, 0)
+        group, found = group.cast(I32), arange(builder, count).cast(I32)
+        if score_threshold is not None:
+            found = _positions(row > score_threshold.reshape(()), "candidates")
+        sides = take(boxes, group / classes * count + found, 0).transpose((1, 0))
+        # Counted from 1, since a loop leaves zeros in the rows that it does not reach.
+        labels = group * count + found + 1
+        corners = _corners(sides, center_point_box)
+        return [true, _greedy(corners, take(row, found, 0), labels, overlap, rounds)]
+
+    kept = loop(true, batch * classes, [], one_class)[0].reshape([batch * classes * rounds])
+    return _coordinates(selected(kept, kept > 0) - 1, scores.shape, 1)
+
+
+def _rounds(limit: Value, count: Size) -> Size:
+    if limit.is_constant:
+        return sizes.minimum(max(int(known(limit, "the limit")), 0), count)
+    return limit.builder.measure(minimum(maximum(limit, 0), count), most(count), role="limit")
+
+
+def _corners(sides: Value, is_centred: int) -> Value:
+    """From a column for each box, to its two low coordinates and then its two high ones."""
+    first, second = sides.slice(0, 0, 2), sides.slice(0, 2, 4)
+    if is_centred:
+        return concat([first - second * 0.5, first + second * 0.5], 0)
+    return concat([minimum(first, second), maximum(first, second)], 0)
+
+
+def _overlaps(one: Value, all: Value, threshold: Value) -> Value:
+    """Whether the intersection over the union is above the threshold, for each of `all`."""
+
+    def lengths(low: Value, high: Value) -> list[Value]:
+        return [high.slice(0, at + 2, at + 3) - low.slice(0, at, at + 1) for at in (0, 1)]
+
+    (height, width), first, second = (
+        lengths(*pair) for pair in ((maximum(one, all), minimum(one, all)), (one, one), (all, all))
+    )
+    shared = height * width
+    union = first[0] * first[1] + second[0] * second[1] - shared
+    return ((height > 0) & (width > 0) & (shared / union > threshold)).reshape([all.shape[1]])
+
+
+def _greedy(corners: Value, scores: Value, labels: Value, threshold: Value, rounds: Size) -> Value:
+    """The labels of the boxes that stay, best first. Of equal scores the earlier one wins."""
+    builder, count = scores.builder, scores.size
+    places = arange(builder, count).cast(I32)
+
+    def step(_: Value, alive: Value) -> Values:
+        best = reduce(where(alive, scores, -math.inf), "maximum", [0])
+        at = reduce(where(alive & ~(scores < best), places, count), "minimum", [0])
+        alive &= ~(places.equals(at) | _overlaps(take(corners, at, 1), corners, threshold))
+        return [reduce(alive, "maximum", [0], keep=False), alive, take(labels, at.reshape(()), 0)]
+
+    has_any = builder.extents([count], shape=()) > 0
+    return loop(has_any, rounds, [builder.literal(True).broadcast([count])], step)[1]
