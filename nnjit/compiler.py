@@ -111,7 +111,7 @@ def _write(
     model: Model, program: Program, options: Options, paths: Paths, measure: Measure | None = None
 ) -> Built:
     mode, kind = options.weights_mode, paths.kind.name
-    checks.check_reach(program, mode)
+    checks.check_reach(program, paths.kind, mode)
     warnings = model.warnings + checks.target_warnings(program.target)
     warnings += clash_warnings(program.name, paths.header)
     with staged(paths, program.align) as stage:
@@ -140,5 +140,5 @@ def _write(
         else:
             code = machine.object_code(module)
             code_bytes = stage.write_code(program, placement, code, module.exports)
-    warnings += checks.size_warnings(program, placement, mode)
+    warnings += checks.size_warnings(program, placement, paths.kind, mode)
     return paths.built(program, code_bytes, placement.bytes, warnings)

@@ -37,18 +37,25 @@ def check_host(target: Target, host: Host) -> None:
         raise error(Code.TARGET, message, hint="`nnjit targets` lists what it can run")
 
 
-def check_reach(program: Program, weights_mode: str) -> None:
+def _has_static_workspace(program: Program, kind: Kind) -> bool:
+    """A library's is that of `infer`, which it lacks if sizes vary."""
+    return kind.name == "exe" or not program.symbols
+
+
+def check_reach(program: Program, kind: Kind, weights_mode: str) -> None:
     """Code finds its static data by 32-bit offsets. This reads no weight, so it is quick."""
     weights = 0 if weights_mode in ("archive", "placeholder") else program.weight_bytes
     tensors = sum(buffer.type.bytes for buffer in (*program.inputs, *program.outputs))
     rest, most = program.plan.bytes + tensors, limits.STATIC.most
-    if rest + weights > most:
-        message = f"`{program.name}` needs {rest + weights:,} bytes of static memory"
-        hint = "use `--weights-mode archive`" if rest <= most else "use smaller inputs"
+    static = rest if _has_static_workspace(program, kind) else 0
+    smaller = "lower the bounds of `--dim`" if program.symbols else "use smaller inputs"
+    if static + weights > most:
+        message = f"`{program.name}` needs {static + weights:,} bytes of static memory"
+        hint = "use `--weights-mode archive`" if static <= most else smaller
         raise error(Code.LIMIT, f"{message}; an artifact can address {most:,}", hint=hint)
     if rest + program.weight_bytes > 2 ** (8 * program.target.pointer_bytes - 1):
         message = f"`{program.name}` needs {rest + program.weight_bytes:,} bytes of memory"
-        raise error(Code.LIMIT, f"{message}, too many for a 32-bit target")
+        raise error(Code.LIMIT, f"{message}, too many for a 32-bit target", hint=smaller)
 
 
 def check_memory_limit(model: Model, program: Program, weight_bytes: int) -> None:
@@ -72,12 +79,13 @@ def target_warnings(target: Target) -> tuple[Diagnostic, ...]:
 
 
 def size_warnings(
-    program: Program, placement: Placement, weights_mode: str
+    program: Program, placement: Placement, kind: Kind, weights_mode: str
 ) -> tuple[Diagnostic, ...]:
     archived = placement.blob_bytes if weights_mode == "archive" else 0
-    total = placement.bytes - archived + program.plan.bytes
+    workspace = program.plan.bytes if _has_static_workspace(program, kind) else 0
+    total = placement.bytes - archived + workspace
     if total <= _LARGE:
         return ()
     message = f"`{program.name}` needs {total / 2**20:,.0f} MB of static memory, over 256 MB"
     hint = "`--weights-mode archive` keeps the weights in a file that is mapped"
-    return (Diagnostic(Code.LARGE_MEMORY, message, hint=hint * (program.plan.bytes <= _LARGE)),)
+    return (Diagnostic(Code.LARGE_MEMORY, message, hint=hint * (workspace <= _LARGE)),)

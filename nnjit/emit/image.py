@@ -45,5 +45,6 @@ def explained(failure: NnjitError, program: Program) -> NnjitError:
     board = board_for(program.target)
     has = (board.flash if found[1] == "flash" else board.ram).bytes
     message = f"`{program.name}` needs {has + int(found[2]):,} bytes of {found[1]}"
-    hint = "try `--precision int8` or another core; `--emit lib` builds for any chip"
+    bounds = "lower bounds, " if program.symbols and found[1] == "RAM" else ""
+    hint = f"try {bounds}`--precision int8` or another core; `--emit lib` builds for any chip"
     return error(Code.LIMIT, f"{message}; QEMU's board {board.name} has {has:,}", hint=hint)

@@ -29,7 +29,11 @@ class Kind:
     """Without, no weight is read."""
     comment: str = ""
     """The form of a comment, in a kind that is text."""
-    marks: tuple[bytes, ...] = (rb"_input_size\b", rb"_output_size\b", rb"_run\b")
+    marks: tuple[bytes, ...] = (
+        rb"_(input_size|output_shape)\b",
+        rb"_output_(size|shape)\b",
+        rb"_(run|call)\b",
+    )
     """Patterns that together tell a file of this kind, from any release, from the user's own."""
 
     @property

@@ -15,9 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from nnjit.errors import Code, error
-from nnjit.ir.graph.types import Array
+from nnjit.ir.graph.sizing import with_sizes
+from nnjit.ir.graph.types import I32, Array
 from nnjit.ir.kernel.program import Program
 from nnjit.runtime import trace
+from nnjit.runtime.sizes import CallSizes, size_failure
 from nnjit.targets import Target
 from nnjit.targets.boards import board_for
 
@@ -27,6 +29,7 @@ _USER_MODE = {
 }
 # Each instruction takes 2⁶ ns, which is at least one tick of every board's timer.
 _TIME_SHIFT = 6
+_SIZE_LINE = re.compile(r"(?m)^  `.*` = (-?\d+), bounds \d+\.\.\d+$")
 
 
 def emulator_name(target: Target) -> str | None:
@@ -72,15 +75,17 @@ class Reading:
 
 @dataclass(frozen=True)
 class Emulated:
-    """Takes arrays of the program's types. An archive lies beside the executable."""
+    """Takes arrays of the program's types, at any sizes. An archive lies beside the executable."""
 
     program: Program
     executable: Path
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
-        data = self._run(inputs)
-        types = [buffer.type for buffer in self.program.outputs]
-        starts = [*accumulate((type.bytes for type in types), initial=0)]
+        data, first = self._run(inputs), len(self.program.symbols) * I32.itemsize
+        entries = np.frombuffer(data[:first].ljust(first, b"\0"), I32).tolist()
+        sizes = dict(zip((symbol.name for symbol in self.program.symbols), entries, strict=True))
+        types = [with_sizes(buffer.type, sizes) for buffer in self.program.outputs]
+        starts = [*accumulate((type.bytes for type in types), initial=first)]
         if len(data) != starts[-1]:
             raise error(Code.EXECUTION, f"expected {starts[-1]} bytes from QEMU, found {len(data)}")
         return [
@@ -93,8 +98,9 @@ class Emulated:
         if not self.program.target.is_cortex_m:
             return self._trace(inputs)
         data = self._run(inputs, "-icount", f"shift={_TIME_SHIFT}")
-        length = len(data) - sum(buffer.type.bytes for buffer in self.program.outputs)
-        stack, idle, *laps = np.frombuffer(data[:length], "<u8").tolist()
+        stack, idle, *laps = np.frombuffer(
+            data, "<u8", int.from_bytes(data[:8], "little"), 8
+        ).tolist()
         rate = board_for(self.program.target).hertz * 2**_TIME_SHIFT / 1e9
         counts = [max(0, round((ticks - idle) / rate)) if ticks else 0 for ticks in laps]
         return Reading(sum(counts), tuple(counts[:-1]), stack)
@@ -138,9 +144,11 @@ class Emulated:
 
     def _run(self, inputs: Sequence[Array], *flags: str, shared: Sequence[int] = ()) -> bytes:
         command, folder = self._command(*flags), self.executable.parent
+        shapes = [array.shape for array in inputs] if self.program.symbols else ()
+        sizes = CallSizes.of(self.program, shapes).entries
         # A file, since semihosting cannot tell an interrupted read from the end of the input.
         with (folder / "input").open("w+b") as file:
-            file.writelines(array.tobytes() for array in inputs)
+            file.writelines(array.tobytes() for array in (sizes, *inputs))
             file.seek(0)
             try:
                 done = subprocess.run(
@@ -152,6 +160,8 @@ class Emulated:
         if not done.returncode:
             return done.stdout
         said = done.stderr.decode(errors="replace").strip() or f"exit status {done.returncode}"
+        if found := _SIZE_LINE.findall(said):
+            raise size_failure(self.program, np.array(found, I32))
         if coded := re.search(r"(?m)^error\[(E\d+)\]: (.*)", said):
             raise error(Code(coded[1]), coded[2])
         raise error(Code.EXECUTION, f"`{self.program.name}` failed under QEMU: {said}")

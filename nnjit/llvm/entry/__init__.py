@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 from nnjit.ir.kernel.linkage import BLOB_MARKER, ArchiveTable, blob_symbol
 from nnjit.ir.kernel.program import Placement, Program
-from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.module import Module, bytes_constant
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.entry import abi
 from nnjit.llvm.entry.binding import bound_blob, export_binding
 from nnjit.llvm.entry.executable import define_executable
 from nnjit.llvm.entry.meter import Measure, Meter
+from nnjit.llvm.entry.sizes import export_output_shape
 from nnjit.llvm.program.run import define_run
 
 
@@ -33,7 +32,7 @@ def generate(
     meter = Meter(module, program, measure) if measure else None
     kernels = define_run(module, program, placement, meter.after if meter else None)
     binder = export_binding(module, archive) if archive else None
-    find_blob: Callable[[Function], Pointer]
+    find_blob: abi.FindBlob
     if binder:
         find_blob = bound_blob
     elif not placement.blob_bytes:
@@ -43,14 +42,19 @@ def generate(
     else:
         find_blob = partial(Pointer, name=_section(module, placement.blob_bytes, program.align))
 
-    run = abi.export_run(module, program, kernels, find_blob)
-    infer = abi.export_infer(module, program, run)
-    abi.export_size(module, "input_size", program.inputs)
-    abi.export_size(module, "output_size", program.outputs)
+    if program.symbols:
+        infer = abi.export_call(module, program, kernels, find_blob)
+        export_output_shape(module, program)
+    else:
+        infer = abi.export_infer(
+            module, program, abi.export_run(module, program, kernels, find_blob)
+        )
+        abi.export_size(module, "input_size", program.inputs)
+        abi.export_size(module, "output_size", program.outputs)
     if program.threads > 1:
         abi.export_stop(module, program)
     if is_executable:
-        define_executable(module, program, meter.around(infer) if meter else infer, binder)
+        define_executable(module, program, infer, binder, meter)
     return module
 
 

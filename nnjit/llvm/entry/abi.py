@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
+from typing import TypeAlias
 
 from nnjit.ir.kernel.expression import Buffer
 from nnjit.ir.kernel.program import Program, Status
@@ -12,7 +14,10 @@ from nnjit.llvm.builder.module import Module
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import cpu, plain
+from nnjit.llvm.entry.sizes import chosen, require_fit, room_bytes
 from nnjit.llvm.program import threads
+
+FindBlob: TypeAlias = Callable[[Function], Pointer]
 
 # A longer table of pointers is static, since firmware has little stack.
 _MOST_ON_STACK = 8
@@ -20,29 +25,49 @@ _MOST_ON_STACK = 8
 _LAST_DESTRUCTORS = ".fini_array.00100"
 
 
-def export_run(
-    module: Module, program: Program, kernels: str, find_blob: Callable[[Function], Pointer]
-) -> str:
+def export_run(module: Module, program: Program, kernels: str, find_blob: FindBlob) -> str:
     code = Function(module)
     inputs, outputs, workspace = (code.pointer_parameter() for _ in range(3))
-    _check_tensors(inputs, program.inputs)
-    _check_tensors(outputs, program.outputs)
-    _check_apart(outputs, program.outputs, inputs, program.inputs)
-    if len(program.outputs) > 1:
-        _check_apart(outputs, program.outputs, outputs, program.outputs)
-    if program.plan.bytes:
-        _check_pointer(workspace, program.align)
-    if features := cpu.needed_features(module):
-        code.return_when(~cpu.has_features(code, features), Status.UNSUPPORTED_CPU)
+    _check_arguments(program, inputs, outputs, workspace, code.symbol("null"))
     code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code)))
     return plain.export("run", code)
+
+
+def export_call(module: Module, program: Program, kernels: str, find_blob: FindBlob) -> str:
+    code = Function(module)
+    inputs, outputs, workspace, _state, sizes = (code.pointer_parameter() for _ in range(5))
+    require_fit(program, sizes)
+    _check_arguments(program, inputs, outputs, workspace, sizes)
+    code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code), sizes))
+    return plain.export("call", code)
+
+
+def _check_arguments(
+    program: Program, inputs: Pointer, outputs: Pointer, workspace: Pointer, sizes: Pointer
+) -> None:
+    code = Function.of(inputs)
+    read = _Tensors(program, program.inputs, inputs, sizes)
+    written = _Tensors(program, program.outputs, outputs, sizes)
+    read.check_pointers()
+    written.check_pointers()
+    written.check_apart(read)
+    if len(program.outputs) > 1:
+        written.check_apart(written)
+    if program.plan.bytes:
+        plain.check_pointer(workspace, program.align)
+    if features := cpu.needed_features(code.module):
+        code.return_when(~cpu.has_features(code, features), Status.UNSUPPORTED_CPU)
+
+
+def static_workspace(module: Module, program: Program) -> str:
+    return module.zeroed("workspace", max(program.plan.bytes, 1), program.align)
 
 
 def export_infer(module: Module, program: Program, run: str) -> str:
     code = Function(module)
     inputs = _BackToBack(code.pointer_parameter(), program.inputs, "input")
     outputs = _BackToBack(code.pointer_parameter(), program.outputs, "output")
-    workspace = module.zeroed("workspace", max(program.plan.bytes, 1), program.align)
+    workspace = static_workspace(module, program)
     for place, aligned, length in inputs.moved:
         plain.copy((place, length), aligned)
     status = code.call(run, inputs.pointers, outputs.pointers, code.symbol(workspace))
@@ -55,7 +80,7 @@ def export_infer(module: Module, program: Program, run: str) -> str:
 
 def export_size(module: Module, name: str, buffers: Sequence[Buffer]) -> None:
     code = Function(module)
-    code.return_(sum(buffer.type.size for buffer in buffers))
+    code.return_(sum(int(buffer.type.size) for buffer in buffers))
     plain.export(name, code)
 
 
@@ -93,39 +118,39 @@ class _BackToBack:
             self.pointers.at(slot, word).store(place)
 
 
-def _check_pointer(pointer: Pointer, align: Register | int) -> None:
-    pointer.code.return_when(pointer.is_null(), Status.NULL_POINTER)
-    pointer.code.return_when(plain.is_misaligned(pointer, align), Status.MISALIGNED)
+@dataclass(frozen=True)
+class _Tensors:
+    """The inputs or the outputs of one call."""
 
+    program: Program
+    buffers: Sequence[Buffer]
+    pointers: Pointer
+    sizes: Pointer
 
-def _tensor(pointers: Pointer, buffers: Sequence[Buffer], slot: Register) -> plain.Span:
-    code = Function.of(pointers)
-    lengths = plain.size_table(code, [buffer.type.bytes for buffer in buffers])
-    return pointers.at(slot, code.target.pointer_bytes).load_pointer(), plain.size_at(lengths, slot)
+    def span(self, slot: Register) -> plain.Span:
+        start = self.pointers.at(slot, self.program.target.pointer_bytes).load_pointer()
+        lengths = [room_bytes(buffer.type) for buffer in self.buffers]
+        return start, chosen(self.program, self.sizes, lengths, slot)
 
+    def check_pointers(self) -> None:
+        if not self.buffers:
+            return
+        code = Function.of(self.pointers)
+        code.return_when(self.pointers.is_null(), Status.NULL_POINTER)
+        widths = plain.size_table(code, [buffer.type.dtype.itemsize for buffer in self.buffers])
+        with code.loop(len(self.buffers)) as slot:
+            start, length = self.span(slot)
+            with code.when(length > 0):
+                plain.check_pointer(start, plain.size_at(widths, slot))
 
-def _check_tensors(pointers: Pointer, buffers: Sequence[Buffer]) -> None:
-    if not buffers:
-        return
-    code = Function.of(pointers)
-    code.return_when(pointers.is_null(), Status.NULL_POINTER)
-    widths = plain.size_table(code, [buffer.type.dtype.itemsize for buffer in buffers])
-    with code.loop(len(buffers)) as slot:
-        start, length = _tensor(pointers, buffers, slot)
-        with code.when(length > 0):
-            _check_pointer(start, plain.size_at(widths, slot))
-
-
-def _check_apart(
-    outputs: Pointer, written: Sequence[Buffer], others: Pointer, buffers: Sequence[Buffer]
-) -> None:
-    if not buffers:
-        return
-    code = Function.of(outputs)
-    with code.loop(len(written)) as slot:
-        start, length = _tensor(outputs, written, slot)
-        with code.loop(slot if others is outputs else len(buffers)) as other_slot:
-            other, other_length = _tensor(others, buffers, other_slot)
-            distance = plain.address(other) - plain.address(start)
-            meets = (distance < length) | (-distance < other_length)
-            code.return_when(meets & (length > 0) & (other_length > 0), Status.OVERLAP)
+    def check_apart(self, others: _Tensors) -> None:
+        if not others.buffers:
+            return
+        code = Function.of(self.pointers)
+        with code.loop(len(self.buffers)) as slot:
+            start, length = self.span(slot)
+            with code.loop(slot if others is self else len(others.buffers)) as other_slot:
+                other, other_length = others.span(other_slot)
+                distance = plain.address(other) - plain.address(start)
+                meets = (distance < length) | (-distance < other_length)
+                code.return_when(meets & (length > 0) & (other_length > 0), Status.OVERLAP)

@@ -1,11 +1,13 @@
 """Lets an emulator measure an inference, in laps: an empty one, each call of a profile, the rest.
 
-A Cortex-M image writes 64-bit readings before each result: the bytes of stack, and SysTick's ticks
-in each lap. Elsewhere a lap ends by calling a function whose name shows in the emulator's log.
+A Cortex-M image writes 64-bit readings before each result: their count, the bytes of stack, and
+SysTick's ticks in each lap. Elsewhere a lap ends by calling a function whose name shows in the
+emulator's log.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 from nnjit.ir.graph.types import U64
@@ -38,10 +40,10 @@ class Meter:
         if call in self._slots:
             self._lap(code, self._slots[call])
 
-    def around(self, infer: str) -> str:
-        """Defines a function that measures `infer`, and is called like it."""
+    def around(self, infer: str, pointers: int) -> str:
+        """Defines a function that measures `infer`, and takes as many `pointers` as it does."""
         code = Function(self._module)
-        tensors = code.pointer_parameter(), code.pointer_parameter()
+        tensors = [code.pointer_parameter() for _ in range(pointers)]
         if code.target.is_cortex_m:
             self._by_timer(code, infer, tensors)
         else:
@@ -51,7 +53,7 @@ class Meter:
             code.return_(status)
         return plain.define("metered", code)
 
-    def _by_timer(self, code: Function, infer: str, tensors: tuple[Pointer, Pointer]) -> None:
+    def _by_timer(self, code: Function, infer: str, tensors: Sequence[Pointer]) -> None:
         """Runs twice, since the timer's interrupts would leave their marks on the stack."""
         readings = code.symbol(self._readings)
         bottom = linked(code, ImageSymbol.STACK_BOTTOM)
@@ -77,6 +79,7 @@ class Meter:
         self._lap(code, self._count - 1)
         poke(system_register(code, _CONTROL), 0)
         readings.store(((words - clean.value) * 4).cast(U64))
+        Semihosted().write(STDOUT, plain.text(code, self._count.to_bytes(8, "little")))
         Semihosted().write(STDOUT, (readings, code.size(8 * self._count)))
         code.return_()
 

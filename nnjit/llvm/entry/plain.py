@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from nnjit.errors import Code
-from nnjit.ir.graph.types import BOOL, U8
+from nnjit.ir.graph.types import BOOL, I32, U8, U32
+from nnjit.ir.kernel.program import Status
 from nnjit.llvm.builder.function import Function, Variable
 from nnjit.llvm.builder.module import Module
 from nnjit.llvm.builder.pointer import Pointer
@@ -49,6 +50,27 @@ def until_zero(start: Pointer) -> Span:
     return start, length.value
 
 
+def decimal(number: Register) -> Span:
+    """The text of an int32, until the next one. It subtracts, since some cores cannot divide."""
+    caller = Function.of(number)
+    code, digits = Function(caller.module), caller.module.zeroed("digits", 11, 1)
+    value, start = code.parameter(I32), code.symbol(digits)
+    start.store(code.constant(ord("-"), U8))
+    sign, magnitude = (value < 0).cast(code.size_type), abs(value).bitcast(U32).cast(code.size_type)
+    length, rest = Variable(sign), Variable(magnitude)
+    with code.loop(10) as place:
+        power = size_at(size_table(code, [10**n for n in reversed(range(10))]), place)
+        digit = Variable(code.constant(ord("0"), U8))
+        with code.forever() as leave:
+            leave.when(rest.value < power)
+            rest.value, digit.value = rest.value - power, digit.value + 1
+        start.at(length.value).store(digit.value)
+        length.value += ((magnitude >= power) | power.equals(1)).cast(code.size_type)
+    code.return_(length.value)
+    function = define("decimal", code, sign.type)
+    return caller.symbol(digits), caller.call(function, number, returns=code.size_type)
+
+
 def size_table(code: Function, numbers: Sequence[int]) -> Pointer:
     data = np.array(numbers, code.size_type).tobytes()
     symbol = code.module.constant("sizes", data, code.target.pointer_bytes)
@@ -69,6 +91,11 @@ def address(pointer: Pointer) -> Register:
 
 def is_misaligned(pointer: Pointer, align: Register | int) -> Register:
     return ~(address(pointer) & (align - 1)).equals(0)
+
+
+def check_pointer(pointer: Pointer, align: Register | int) -> None:
+    pointer.code.return_when(pointer.is_null(), Status.NULL_POINTER)
+    pointer.code.return_when(is_misaligned(pointer, align), Status.MISALIGNED)
 
 
 def copy(source: Span, destination: Pointer) -> None:
