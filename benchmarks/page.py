@@ -26,10 +26,11 @@ _INTRODUCTION = [
     Those marked {models.HELD_OUT} play no part in tuning the kernels.""",
 ]
 _METHOD = [
-    f"""Every runtime gets the same ONNX file, the same fixed shapes at batch 1 and the same seeded
-    inputs, and is called from Python in one process. They take {timing.ROUNDS} turns each, of at
-    least {timing.TURN_SECONDS * 1e3:.0f} ms and one call. A figure is the median of the turns'
-    medians. Before each turn comes a pause of {timing.PAUSE_SECONDS * 1e3:.0f} ms, in which idle
+    f"""Under Latency, every runtime gets the same ONNX file, the same fixed shapes at batch 1 and
+    the same seeded inputs, and is called from Python in one process. They take {timing.ROUNDS}
+    turns each, of at least {timing.TURN_SECONDS * 1e3:.0f} ms and one call. A figure is the median
+    of the turns' medians.
+    Before each turn comes a pause of {timing.PAUSE_SECONDS * 1e3:.0f} ms, in which idle
     threads go to sleep.""",
     """ONNX Runtime has all its graph optimisations on, and stops spinning when a run ends. OpenVINO
     has the latency hint, float32 precision and no pinning, and shares its input and output arrays.

@@ -20,6 +20,7 @@ from benchmarks import (
     page,
     peak,
     sizes,
+    varying,
 )
 from benchmarks.models import MODELS, Group
 from benchmarks.table import Table
@@ -32,6 +33,8 @@ STUDIES = {
     "cores": sizes.cores,
     "layers": sizes.layers,
     "batch": batch.measure,
+    "varying": varying.in_process,
+    "bounds": varying.libraries,
     "peak": peak.measure,
     "compile-time": compile_time.measure,
     "weight-bytes": sizes.weights,

@@ -1,4 +1,4 @@
-"""A model and its inputs as a call with no arguments, in each runtime, on fixed shapes."""
+"""A model and its inputs as a call with no arguments, in each runtime."""
 
 import ctypes
 import importlib
@@ -27,7 +27,10 @@ def in_nnjit(model: Path | onnx.ModelProto, inputs: Inputs, **options: object) -
     return partial(compiled, *(inputs[tensor.name] for tensor in compiled.inputs))
 
 
-def in_onnx_runtime(file: Path, inputs: Inputs, threads: int, *, is_judge: bool = False) -> Call:
+def onnx_runtime(
+    file: Path, threads: int, fixed: Inputs | None = None, *, is_judge: bool = False
+) -> onnxruntime.InferenceSession:
+    """With `fixed`, it is told that every input will have those shapes."""
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
@@ -37,21 +40,26 @@ def in_onnx_runtime(file: Path, inputs: Inputs, threads: int, *, is_judge: bool 
     if is_judge:
         # Its fastest 8-bit products saturate on CPUs without VNNI.
         options.add_session_config_entry("session.x64quantprecision", "1")
-    for tensor in onnx.load(file).graph.input:
+    for tensor in onnx.load(file).graph.input if fixed else ():
         axes = tensor.type.tensor_type.shape.dim
-        for axis, size in zip(axes, inputs[tensor.name].shape, strict=True):
+        for axis, size in zip(axes, fixed[tensor.name].shape, strict=True):
             if axis.dim_param:
                 options.add_free_dimension_override_by_name(axis.dim_param, size)
-    session = onnxruntime.InferenceSession(file, options, ["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(file, options, ["CPUExecutionProvider"])
+
+
+def in_onnx_runtime(file: Path, inputs: Inputs, threads: int, *, is_judge: bool = False) -> Call:
+    session = onnx_runtime(file, threads, inputs, is_judge=is_judge)
     return partial(session.run, [tensor.name for tensor in session.get_outputs()], inputs)
 
 
-def in_openvino(file: Path, inputs: Inputs, threads: int) -> Call:
+def openvino(file: Path, threads: int, fixed: Inputs | None = None) -> Any:
     # Where this package can be imported, OpenVINO reports its use over the network.
     sys.modules["openvino_telemetry"] = None
     core = importlib.import_module("openvino").Core()
     model = core.read_model(file)
-    model.reshape({name: list(shape) for name, shape in shapes_of(inputs).items()})
+    if fixed:
+        model.reshape({name: list(shape) for name, shape in shapes_of(fixed).items()})
     settings = {
         "PERFORMANCE_HINT": "LATENCY",
         "INFERENCE_PRECISION_HINT": "f32",
@@ -61,7 +69,11 @@ def in_openvino(file: Path, inputs: Inputs, threads: int) -> Call:
         # Pinning would bind this thread too, in the others' turns.
         "ENABLE_CPU_PINNING": False,
     }
-    request = core.compile_model(model, "CPU", settings).create_infer_request()
+    return core.compile_model(model, "CPU", settings).create_infer_request()
+
+
+def in_openvino(file: Path, inputs: Inputs, threads: int) -> Call:
+    request = openvino(file, threads, inputs)
     return partial(request.infer, dict(inputs), share_inputs=True, share_outputs=True)
 
 

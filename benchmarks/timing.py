@@ -32,8 +32,12 @@ def seconds_of(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def _turn(call: Callable[[], object]) -> float:
+def pause() -> None:
     time.sleep(PAUSE_SECONDS)
+
+
+def _turn(call: Callable[[], object]) -> float:
+    pause()
     times, end = [], time.perf_counter() + TURN_SECONDS
     while time.perf_counter() < end:
         times.append(seconds_of(call))

@@ -20,9 +20,9 @@ def compiles(monkeypatch):
     """The shape of the first input, for each time that a model is compiled."""
     shapes, load = [], compiler.load
 
-    def counted(model, options):
+    def counted(model, *rest):
         shapes.append(model.inputs[0].shape)
-        return load(model, options)
+        return load(model, *rest)
 
     monkeypatch.setattr(compiler, "load", counted)
     return shapes
@@ -31,14 +31,6 @@ def compiles(monkeypatch):
 @pytest.fixture(scope="module")
 def model():
     return nnjit.jit(ROWS, dims={"N": np.int64(5)}, threads=np.int64(1), optimize=None)
-
-
-def test_each_shape_is_compiled_once(compiles):
-    model = nnjit.jit(ROWS, precision="float64")
-    assert repr(model) == "<JitModel (x: float64[N, 4]) -> (y: float64[N, 3])>"
-    for rows in (5, 0, 2, 5, 2):
-        np.testing.assert_array_equal(model(X[:rows].astype(float)), X[:rows] @ W)
-    assert compiles == [(5, 4), (0, 4), (2, 4)]
 
 
 def test_arrays_may_lie_anyhow_and_results_are_new(model):

@@ -44,8 +44,8 @@ EVEN_TILE_FACTOR, EVEN_TILE_FACTOR_FOR_SIZE = 1.08, 2
 """Where code must be small: how much dearer a tile may be for leaving no ragged edge."""
 MOST_VECTORS = 8
 """Across a tile."""
-MANY_ROWS = 27_720
-"""What weights that several shapes share are laid out for. Every tile's height divides it."""
+SHARED_ROWS = 24
+"""Weights that several shapes share are laid out for about so many rows, and a ragged edge."""
 MOST_POOLED = 4
 """Pixels of a pool's window that a convolution's tile combines in its registers."""
 ADDRESS_COST, MICROCONTROLLER_ADDRESS_COST = 2, 8

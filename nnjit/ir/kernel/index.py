@@ -23,7 +23,17 @@ from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 from nnjit.ir.graph.types import Shape, dense_strides
-from nnjit.ir.sizes import Size, exact_quotient, gcd, least, maximum, minimum, most, surely_below
+from nnjit.ir.sizes import (
+    Size,
+    Symbol,
+    exact_quotient,
+    gcd,
+    least,
+    maximum,
+    minimum,
+    most,
+    surely_below,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +45,20 @@ class Axis:
     @cached_property
     def index(self) -> Index:
         return ZERO if self.size in (0, 1) else Index(((self, 1),))
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(Axis):
+    """Counts the blocks of a length that varies, which are as even as whole units allow.
+
+    With u units in all, block b starts at unit b·u // size. While its loop is open, `start` is that
+    unit and `part` the block's length, so one copy of the code serves every block.
+    """
+
+    length: Size
+    unit: int
+    start: Axis
+    part: Symbol
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from nnjit.ir.kernel.expression import (
     Store,
     Total,
 )
-from nnjit.ir.kernel.index import Atom, Axis, Index
+from nnjit.ir.kernel.index import Atom, Axis, Blocks, Index
 from nnjit.ir.kernel.program import Call, Program, Statement, While
 from nnjit.ir.kernel.steps import (
     Leaf,
@@ -116,6 +116,10 @@ class _Printer:
             yield from self.loops(axes[1:], stem, body, last)
         else:
             head = f"for {self.name(axes[0], stem)} in 0..{axes[0].size}{'' if axes[1:] else last}:"
+            if isinstance(cut := axes[0], Blocks):
+                even = f"even_block({self.names[cut]}, {cut.size}, {cut.length}, {cut.unit})"
+                yield head
+                head = f"  {self.name(cut.start, 'start')}, {cut.part} = {even}"
             yield from _under(head, self.loops(axes[1:], stem, body, last))
 
     def step(self, step: Step) -> Iterator[str]:

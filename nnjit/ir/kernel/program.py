@@ -77,7 +77,8 @@ class Call:
             if isinstance(part, Index):
                 return part.constant, *((describe(atom), stride) for atom, stride in part.terms)
             if isinstance(part, Axis):
-                return part.size, numbers.setdefault(id(part), len(numbers))
+                own = (describe(getattr(part, x.name)) for x in fields(part))
+                return numbers.setdefault(id(part), len(numbers)), *own
             if not is_dataclass(part):
                 # By their bits, since 0 equals -0 and a NaN equals nothing.
                 return np.array(part).tobytes() if isinstance(part, float | np.generic) else part

@@ -3,27 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from nnjit.ir import tuning
 from nnjit.ir.kernel.expression import Access, Buffer, Space
-from nnjit.ir.kernel.index import ZERO, Axis, Index
+from nnjit.ir.kernel.index import ZERO, Axis, Blocks, Index
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Repeat, Step, accesses, narrowed, rebuilt
-from nnjit.ir.sizes import Dim, Size, most, rounded_up
+from nnjit.ir.sizes import Dim, Size, Symbol, ceil_divide, maximum, minimum, most, rounded_up
+
+Block: TypeAlias = tuple[Axis, Index, Axis]
+"""The axis that counts some blocks, their start, and the axis within one."""
 
 
-def blocks(size: Size, block: int) -> Iterator[tuple[Axis, Index, Axis]]:
-    """The whole blocks, then the rest: the axis that counts them, their start, the axis within."""
-    # A size that varies and never outgrows a block is all rest, which spares it a second kernel.
-    is_short = isinstance(size, Dim) and most(size) <= block
-    whole, rest = (0, size) if is_short else (size // block, size % block)
+def blocks(size: Size, block: int, unit: int = 1, threads: int = 1) -> Iterator[Block]:
+    """Whole blocks, then the rest. A size that varies has even ones, at least one for a thread."""
+    if isinstance(size, Dim):
+        count = maximum(ceil_divide(size, block), minimum(threads, ceil_divide(size, unit)))
+        yield _evenly(size, unit, count, Symbol("<block>", 1, min(block, most(size))))
+        return
+    whole, rest = divmod(size, block)
     if whole:
-        yield (count := Axis(whole)), count.index * block, Axis(block)
+        yield (number := Axis(whole)), number.index * block, Axis(block)
     if rest:
         yield Axis(1), Index((), whole * block), Axis(rest)
+
+
+def shares(size: Dim, unit: int, count: int) -> Block:
+    """So many blocks, of which some may be empty."""
+    longest = ceil_divide(most(size), unit * count) * unit
+    return _evenly(size, unit, count, Symbol("<share>", 0, min(longest, most(size))))
+
+
+def _evenly(size: Dim, unit: int, count: Size, part: Symbol) -> Block:
+    if count == 1:
+        return Axis(1), ZERO, Axis(size)
+    start = Axis(ceil_divide(size, unit))
+    return Blocks(count, size, unit, start, part), start.index * unit, Axis(part.size)
 
 
 def even_block(size: Size, unit: int, wanted: int) -> int:
@@ -41,10 +59,9 @@ def even_block(size: Size, unit: int, wanted: int) -> int:
     return min(divisors, key=lambda block: abs(block - wanted), default=balanced)
 
 
-def split(step: Leaf, axis: Axis, block: int) -> list[Repeat]:
+def split(step: Leaf, axis: Axis, parts: Iterable[Block]) -> list[Repeat]:
     return [
-        Repeat((count,), (narrowed(step, axis, within, start),))
-        for count, start, within in blocks(axis.size, block)
+        Repeat((count,), (narrowed(step, axis, within, start),)) for count, start, within in parts
     ]
 
 
@@ -67,11 +84,11 @@ class Held:
 
 
 def interleave(
-    stages: Sequence[Stage], batch: Axis, block: int, temporaries: Sequence[Buffer]
+    stages: Sequence[Stage], batch: Axis, parts: Iterable[Block], temporaries: Sequence[Buffer]
 ) -> list[Repeat] | None:
     """Runs all stages on one block of rows before the next."""
     rows, repeats = stages[0].rows.size, []
-    for count, start, within in blocks(rows, block):
+    for count, start, within in parts:
         first = batch.index * rows + start
         held = [Held(buffer, batch.size * rows, first, within.size) for buffer in temporaries]
         steps = [narrowed(stage.step, stage.rows, within, start) for stage in stages]

@@ -61,6 +61,9 @@ class Operation:
         inner = (atom.order[0] for x in (self.left, self.right) for atom in _atoms(x))
         return max(inner) + 2, str(self)
 
+    def __hash__(self) -> int:
+        return hash(self.order)
+
     @cached_property
     def _ends(self) -> list[int]:
         lefts, rights = ((least(x), most(x)) for x in (self.left, self.right))
@@ -95,12 +98,16 @@ class Undecided(Exception):
 class Dim:
     """Σ factor × Π atom. It is true, as a size that need not be 0."""
 
-    __slots__ = ("_hash", "terms")
     # NumPy's integers on the left of an operator defer to this class.
     __array_ufunc__ = None
 
     def __init__(self, terms: Polynomial[Atom]) -> None:
         self.terms, self._hash = terms, hash(frozenset(terms.items()))
+
+    @cached_property
+    def parts(self) -> tuple[Dim, int]:
+        """What varies, and the constant term."""
+        return Dim({x: n for x, n in self.terms.items() if x}), self.terms.get((), 0)
 
     @property
     def symbol(self) -> Symbol | None:
@@ -281,9 +288,7 @@ def is_below(left: Size, right: Size) -> Size:
 
 
 def parted(size: Size) -> tuple[Size, int]:
-    """What varies, and the constant term."""
-    constant = _terms(size).get((), 0)
-    return size - constant, constant
+    return size.parts if isinstance(size, Dim) else (0, size)
 
 
 def product(sizes: Iterable[AnySize]) -> AnySize:
@@ -352,11 +357,14 @@ def usual(size: Size) -> int:
 
 def least(size: Size) -> int:
     """No value of the size is lower. The bound is nearly always reached."""
-    return _least(size) if isinstance(size, Dim) else size
+    if not isinstance(size, Dim):
+        return size
+    varying, constant = size.parts
+    return _least(varying) + constant
 
 
 def most(size: Size) -> int:
-    return -_least(-size) if isinstance(size, Dim) else size
+    return -least(-size) if isinstance(size, Dim) else size
 
 
 def surely_below(left: Size, right: Size) -> bool:
@@ -371,7 +379,7 @@ def _least(size: Dim) -> int:
     away from. That end may be a formula itself, which lets it cancel against the rest.
     """
     atom = max(_atoms(size), key=lambda atom: atom.order)
-    slope, rest = map(_size, polynomials.divide(size.terms, {(atom,): 1}))
+    slope, rest = map(_size, polynomials.factor_out(size.terms, atom))
     rises = least(slope) >= 0
     if not rises and most(slope) > 0:
         return min(least(slope * end + rest) for end in (atom.least, atom.most))
@@ -386,9 +394,7 @@ def _least(size: Dim) -> int:
     end = atom.left - divisor + 1 if rises else atom.left
     if not isinstance(divisor, Dim):
         return max(bound, ceil_divide(least(slope * end + rest * divisor), divisor))
-    if (times := exact_quotient(slope, divisor)) is not None:
-        if least(divisor) > 0 or (most(times) <= 0 <= least(end) and least(divisor) == 0):
-            return max(bound, least(times * end + rest))
-    elif bound < 0 < least(divisor) and least(slope * end + (rest + 1) * divisor) > 0:
-        return 0
-    return bound
+    if (times := exact_quotient(slope, divisor)) is None:
+        return bound
+    holds = least(divisor) > 0 or (least(divisor) == 0 and most(times) <= 0 <= least(end))
+    return max(bound, least(times * end + rest)) if holds else bound

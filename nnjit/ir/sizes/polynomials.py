@@ -45,6 +45,11 @@ def multiply(left: Polynomial[V], right: Polynomial[V]) -> Polynomial[V]:
 def divide(dividend: Polynomial[V], divisor: Polynomial[V]) -> tuple[Polynomial[V], Polynomial[V]]:
     """Long division: dividend = quotient × divisor + remainder."""
     lead = max(divisor, key=rank)
+    if not lead:
+        pairs = {x: divmod(factor, divisor[lead]) for x, factor in dividend.items()}
+        return {x: q for x, (q, _) in pairs.items() if q}, {
+            x: r for x, (_, r) in pairs.items() if r
+        }
     quotient, remainder, rest = {}, {}, dict(dividend)
     while rest:
         monomial = max(rest, key=rank)
@@ -55,6 +60,18 @@ def divide(dividend: Polynomial[V], divisor: Polynomial[V]) -> tuple[Polynomial[
         if monomial in rest:
             remainder[monomial] = rest.pop(monomial)
     return quotient, remainder
+
+
+def factor_out(polynomial: Polynomial[V], variable: V) -> tuple[Polynomial[V], Polynomial[V]]:
+    """(q, r) with polynomial = q × variable + r, where r lacks the variable."""
+    quotient, rest = {}, {}
+    for monomial, factor in polynomial.items():
+        if variable in monomial:
+            at = monomial.index(variable)
+            quotient[monomial[:at] + monomial[at + 1 :]] = factor
+        else:
+            rest[monomial] = factor
+    return quotient, rest
 
 
 def content(*polynomials: Polynomial[V]) -> Polynomial[V]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence, Set
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from nnjit.ir.graph.primitives import Elementwise
 from nnjit.ir.kernel.expression import Access, Buffer, Guard
-from nnjit.ir.kernel.index import Atom, Axis, Index
+from nnjit.ir.kernel.index import Atom, Axis, Blocks, Index
 from nnjit.ir.sizes import Dim, Size, gcd, maximum, most, parted
 from nnjit.llvm.builder.function import Variable
 from nnjit.llvm.builder.pointer import Pointer
@@ -33,8 +33,20 @@ class Kernel:
     @contextmanager
     def bind(self, axis: Axis, value: Register) -> Iterator[None]:
         self._axes[axis] = len(self._axes), value
-        yield
+        with self._within_block(axis, value) if isinstance(axis, Blocks) else nullcontext():
+            yield
         del self._axes[axis]
+
+    @contextmanager
+    def _within_block(self, blocks: Blocks, number: Register) -> Iterator[None]:
+        units, count = self.sizes.count(blocks.start.size), self._divisor(blocks.size)
+        # number × units // count, which might not fit 32 bits.
+        first, stop = (
+            x * (units / count) + x * (units % count) / count for x in (number, number + 1)
+        )
+        length = (stop * blocks.unit).at_most(self.sizes.count(blocks.length)) - first * blocks.unit
+        with self.bind(blocks.start, first), self.sizes.naming(blocks.part, length):
+            yield
 
     def loop(self, count: Size) -> AbstractContextManager[Register]:
         return self.code.loop(self.sizes.count(count) if isinstance(count, Dim) else count)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 from nnjit.ir.graph.types import I32, I64, DType
-from nnjit.ir.sizes import Condition, Dim, Size, Symbol, least, most
+from nnjit.ir.sizes import Condition, Dim, Size, Symbol, least, most, symbols_of
 from nnjit.ir.sizes.formulas import Atom
 from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.pointer import Pointer
@@ -24,6 +26,14 @@ class SizeList:
             for at, symbol in enumerate(symbols)
             if entries
         }
+
+    @contextmanager
+    def naming(self, symbol: Symbol, value: Register) -> Iterator[None]:
+        """Gives a value to a name of the kernel's own."""
+        assert symbol.name not in self._named
+        self._named[symbol.name] = value.cast(I32)
+        yield
+        del self._named[symbol.name]
 
     def count(self, size: Size) -> Register:
         """For addresses and loops: as wide as a pointer, and wrapping as that does."""
@@ -48,13 +58,20 @@ class SizeList:
     def _sum(self, size: Size, dtype: DType) -> Register:
         if not isinstance(size, Dim):
             return self.code.constant(size, dtype)
-        terms = (
-            functools.reduce(
-                operator.mul, (self._atom(x).cast(dtype) for x in atoms), self._sum(factor, dtype)
-            )
-            for atoms, factor in size.terms.items()
-        )
-        return functools.reduce(operator.add, terms)
+        varying, constant = size.parts
+
+        def term(atoms: Iterable[Atom], factor: int) -> Register:
+            value = functools.reduce(operator.mul, (self._atom(x).cast(dtype) for x in atoms))
+            return value if factor == 1 else value * factor
+
+        def written() -> str:
+            return functools.reduce(
+                operator.add, itertools.starmap(term, varying.terms.items())
+            ).name
+
+        key = varying, dtype, *(self._named[symbol.name].name for symbol in symbols_of(varying))
+        total = Register(self.code, self.code.shared(key, written), dtype)
+        return total + constant if constant else total
 
     def _atom(self, atom: Atom) -> Register:
         if isinstance(atom, Symbol):

@@ -8,6 +8,7 @@ from nnjit.ir import tuning
 from nnjit.ir.graph import functions as f
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import F32, I8, U8
+from nnjit.ir.sizes import least
 from tests.graphs import TARGETS, Sketch, goals_for, kinds
 
 EXTENTS = [1, 1, 2, 3, 4, 5, 7, 8, 13, 24, 41]
@@ -21,7 +22,7 @@ def _windows(pick, x):
     size, stride, dilation = pick([(size, stride, dilation), (3, 1, 1)])
     reach = (size - 1) * dilation
     pads = [
-        [reach // 2, reach - reach // 2] if n <= reach or pick([0, 1]) else [0, 0]
+        [reach // 2, reach - reach // 2] if least(n) <= reach or pick([0, 1]) else [0, 0]
         for n in x.shape[1:3]
     ]
     return [Window(size, stride, dilation, *pad) for pad in pads]
@@ -60,7 +61,7 @@ LAYERS = [
         x,
         "maximum",
         [
-            replace(w, dilation=1, before=0, after=max(0, w.size - n))
+            replace(w, dilation=1, before=0, after=max(0, w.size - least(n)))
             for w, n in zip(_windows(pick, x), x.shape[1:3], strict=True)
         ],
     ),
@@ -71,12 +72,15 @@ LAYERS = [
 ]
 
 
-def _network(sketch, pick):
-    shape = pick([1, 1, 2, 6]), pick(EXTENTS), pick(EXTENTS), pick(CHANNELS)
+def _network(sketch, pick, may_vary):
+    shape = [pick([1, 1, 2, 6]), pick(EXTENTS), pick(EXTENTS), pick(CHANNELS)]
+    for axis, n in enumerate(shape[:3] if may_vary else ()):
+        if pick([0, 1, 1]):
+            shape[axis] = sketch.size(n, pick([min(axis, 1), 1, n // 2 + 1]), pick([n + 1, 4 * n]))
     values = [sketch.input(*shape)]
     for _ in range(pick([1, 2, 3, 4])):
         y = pick(LAYERS)(sketch, pick, values[-1])
-        other = [pick([1, size]) for size in y.shape]
+        other = [pick([1, size]) if isinstance(size, int) else 1 for size in y.shape]
         addends = [x for x in values if x.shape == y.shape]
         addend = pick([*addends, sketch.weight(y.shape[-1]), sketch.weight(*other), None, None])
         values.append(y if addend is None else f.relu(y + addend))
@@ -84,13 +88,13 @@ def _network(sketch, pick):
     return values[-1], pick([whole, *values])
 
 
-def check(seed):
+def check(seed, may_vary=False):
     sketch = Sketch(seed)
 
     def pick(choices):
         return choices[sketch.random.integers(len(choices))]
 
-    outputs = _network(sketch, pick)
+    outputs = _network(sketch, pick, may_vary)
     name = pick(TARGETS[:2] if outputs[1].dtype != F32 else TARGETS)
     goals, cache = goals_for(name, threads=pick([1, 3])), pick([256, 4096, 8192])
     target = replace(goals.target, level_1_bytes=cache // 4, level_2_bytes=cache)
@@ -109,3 +113,9 @@ def test_random_networks():
     met = {kind for program in programs for kind in kinds(program)}
     assert {"winograd", "attention", "conv and depthwise"} <= met
     assert any(program.parts > 1 for program in programs)
+
+
+def test_random_networks_whose_sizes_vary():
+    programs = [check(seed, may_vary=True) for seed in range(30)]
+    met = {kind for program in programs if program.symbols for kind in kinds(program)}
+    assert {"winograd", "attention", "conv and depthwise"} <= met

@@ -12,9 +12,9 @@ from dataclasses import replace
 from nnjit.ir import tuning
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Nest, Product, substituted
-from nnjit.ir.schedule.blocks import Chain, Stage, even_block, interleave
+from nnjit.ir.schedule.blocks import Chain, Stage, blocks, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
-from nnjit.ir.sizes import most, usual
+from nnjit.ir.sizes import least, most, usual
 
 
 def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> Chain | None:
@@ -40,5 +40,6 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     )
     for_threads = math.ceil(most(rows.size) / math.ceil(goals.threads / usual(batch.size)))
     block = even_block(rows.size, unit, max(unit, min(for_cache, for_threads)))
-    steps = interleave(stages, batch, block, [*before.written, *call.written])
+    parts = blocks(rows.size, block, unit, math.ceil(goals.threads / max(least(batch.size), 1)))
+    steps = interleave(stages, batch, parts, [*before.written, *call.written])
     return Chain("attention", (before, call, after), steps) if steps else None

@@ -33,11 +33,13 @@ def join(before: Call | None, call: Call, after: Call | None, goals: Goals) -> C
     wanted = max(least, min(for_cache, all_lines // goals.threads))
 
     repeats = []
-    for count, start, within in blocks(lines.size, even_block(lines.size, 1, wanted)):
+    for count, start, within in blocks(
+        lines.size, even_block(lines.size, 1, wanted), 1, goals.threads
+    ):
         band = narrowed(replace(window, outer=(lines,)), lines, within, start)
         steps, held = [band], []
         if first:
-            if not (needed := _reached(band, (batch, count), first)):
+            if not (needed := _reached(band, (batch, *start.axes), first)):
                 return None
             steps.insert(0, narrowed(_guarded(first), first.rows, Axis(needed.count), needed.first))
             held.append(needed)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from nnjit.ir import tuning
 from nnjit.ir.kernel.steps import Product, Repeat, Step, points
-from nnjit.ir.schedule.blocks import even_block, split
+from nnjit.ir.schedule.blocks import blocks, even_block, split
 from nnjit.ir.sizes import most
 from nnjit.targets import Target
 
@@ -34,5 +34,5 @@ def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
     block = even_block(step.rows.size, height, math.ceil(budget / row_bytes))
     return [
         Repeat((*step.outer, *x.outer), x.steps)
-        for x in split(replace(step, outer=()), step.rows, block)
+        for x in split(replace(step, outer=()), step.rows, blocks(step.rows.size, block, height))
     ]

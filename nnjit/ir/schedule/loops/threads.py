@@ -9,8 +9,8 @@ from nnjit.ir import tuning
 from nnjit.ir.kernel.index import Axis
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Nest, Product, Repeat, Step, expressions, leaves, points
-from nnjit.ir.schedule.blocks import even_block, split
-from nnjit.ir.sizes import Size, least, most, usual
+from nnjit.ir.schedule.blocks import blocks, even_block, shares, split
+from nnjit.ir.sizes import Dim, Size, least, most, usual
 
 
 def share(call: Call, threads: int, lanes: int) -> Call:
@@ -44,12 +44,24 @@ def _tasks(step: Step, wanted: int) -> list[Repeat]:
     if wanted <= 1 or (choice := _axis_to_split(step)) is None:
         return [Repeat((), (step,))]
     axis, unit = choice
-    units = math.ceil(usual(axis.size) / unit)
+    if isinstance(axis.size, Dim):
+        return _varying_tasks(step, axis, unit, wanted)
+    units = math.ceil(axis.size / unit)
     block = even_block(axis.size, unit, max(1, units // wanted) * unit)
-    pieces = split(step, axis, block)
+    pieces = split(step, axis, blocks(axis.size, block))
     if block == 1 and units < wanted:
         return [task for piece in pieces for task in _tasks(piece, wanted)]
     return pieces
+
+
+def _varying_tasks(step: Leaf, axis: Axis, unit: int, wanted: int) -> list[Repeat]:
+    """A short axis, such as a batch that may be 1, leaves the axes within it to be divided too."""
+    assert isinstance(axis.size, Dim)
+    is_short = unit == 1 and axis in step.outer and usual(axis.size) < wanted
+    if not is_short:
+        return split(step, axis, [shares(axis.size, unit, wanted)])
+    (each,) = split(step, axis, [(number := Axis(axis.size), number.index, Axis(1))])
+    return _tasks(each, wanted)
 
 
 def _axis_to_split(step: Leaf) -> tuple[Axis, int] | None:

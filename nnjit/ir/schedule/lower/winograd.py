@@ -27,7 +27,7 @@ from nnjit.ir.graph.types import F32, I8, I16, Array, DType, TensorType
 from nnjit.ir.kernel.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
 from nnjit.ir.kernel.steps import Product, Repeat, points
-from nnjit.ir.schedule.blocks import Stage, even_block, interleave
+from nnjit.ir.schedule.blocks import Stage, blocks, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.images import Image
 from nnjit.ir.schedule.lower.lowering import Lowering
@@ -107,13 +107,14 @@ def conv(lowering: Lowering, op: Conv, size: int) -> None:
     least = tuning.LEAST_PATCHES if is_near else tuning.LEAST_PATCHES_OF_FAR_WEIGHTS
     for_cache = tuning.level_2(tuning.PATCHES, target) // row_bytes
     block = even_block(rows.size, product.tile.height, max(least, for_cache))
-    if most(rows.size) < 2 * block:
+    if usual(rows.size) < 2 * block:
         lowering.call("winograd in", first)
         lowering.call("winograd", product, operations=operations)
         lowering.call("winograd out", last)
     else:
         stages = [Stage(step, rows) for step in (first, product, last)]
-        steps = interleave(stages, Axis(1), block, [patches.buffer, sums.buffer])
+        parts = blocks(rows.size, block, product.tile.height, lowering.goals.threads)
+        steps = interleave(stages, Axis(1), parts, [patches.buffer, sums.buffer])
         assert steps
         lowering.call("winograd", *steps, operations=operations)
 

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from nnjit.ir import tuning
 from nnjit.ir.kernel.steps import Instruction, Tile
 from nnjit.ir.schedule.goals import Goals
-from nnjit.ir.sizes import Dim, Size, most, usual
+from nnjit.ir.sizes import Dim, Size, Symbol, most, usual
+
+_ANY_ROWS = Symbol("rows", 1, 4 * tuning.SHARED_ROWS).size
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def choose_tile(sizes: Sizes, instruction: Instruction, goals: Goals) -> Tile:
     widest = min(tuning.MOST_VECTORS, math.ceil(most(sizes.columns) / instruction.lanes))
     widths = range(1, widest + 1)
     if goals.shares_weights and isinstance(sizes.columns + sizes.depth, int):
-        chosen = _cheapest(replace(sizes, rows=tuning.MANY_ROWS), widths, instruction, goals)
+        chosen = _cheapest(replace(sizes, rows=_ANY_ROWS), widths, instruction, goals)
         widths = range(chosen.vectors, chosen.vectors + 1)
     return _cheapest(sizes, widths, instruction, goals)
 
