@@ -92,7 +92,7 @@ def _link(program: Program, member: ObjectFile, folder: Path, flags: Sequence[st
 
 def _stand_ins(program: Program, member: ObjectFile, folder: Path) -> Sequence[str]:
     """Libraries with the names of the C library and its thread functions, and no code."""
-    if program.threads == 1 or not member.undefined:
+    if not any(call.shared for call in program.calls):
         return ()
     if program.target.triple not in _LOADERS:
         message = f"code with threads cannot be linked for `{program.target.triple}`"
