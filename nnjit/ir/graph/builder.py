@@ -40,6 +40,7 @@ from nnjit.ir.graph.shape_arithmetic import formulas
 from nnjit.ir.graph.types import (
     BOOL,
     I8,
+    I32,
     I64,
     INTEGERS,
     Array,
@@ -344,6 +345,11 @@ class Value:
         return self.builder.add(Apply(function), self, *map(self.like, others))
 
     def cast(self, dtype: DType) -> Value:
+        if isinstance(self.op, Extents) and self.dtype == I64 and dtype.kind == "f":
+            # A 32-bit core has no instruction that converts 64 bits.
+            narrow = self.cast(I32)
+            if isinstance(narrow.op, Extents):
+                return narrow.cast(dtype)
         return self if dtype == self.dtype else self.builder.add(Cast(dtype), self)
 
     def bitcast(self, dtype: DType) -> Value:

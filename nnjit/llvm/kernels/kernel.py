@@ -16,6 +16,7 @@ from nnjit.ir.sizes import Dim, Size, gcd, maximum, most, parted
 from nnjit.llvm.builder.function import Variable
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
+from nnjit.llvm.isa.division import quotient, remainder
 from nnjit.llvm.kernels.sizes import SizeList
 
 
@@ -41,9 +42,8 @@ class Kernel:
     def _within_block(self, blocks: Blocks, number: Register) -> Iterator[None]:
         units, count = self.sizes.count(blocks.start.size), self._divisor(blocks.size)
         # number × units // count, which might not fit 32 bits.
-        first, stop = (
-            x * (units / count) + x * (units % count) / count for x in (number, number + 1)
-        )
+        each, rest = quotient(units, count), remainder(units, count)
+        first, stop = (x * each + quotient(x * rest, count) for x in (number, number + 1))
         length = (stop * blocks.unit).at_most(self.sizes.count(blocks.length)) - first * blocks.unit
         with self.bind(blocks.start, first), self.sizes.naming(blocks.part, length):
             yield
@@ -110,8 +110,8 @@ class Kernel:
                 value = self._axes[atom][1]
             else:
                 value = self.number(atom.index)
-                value = value / self._divisor(atom.divisor) if atom.divisor != 1 else value
-                value = value % self._divisor(atom.size) if atom.wraps else value
+                value = quotient(value, self._divisor(atom.divisor)) if atom.divisor != 1 else value
+                value = remainder(value, self._divisor(atom.size)) if atom.wraps else value
             yield value if stride == 1 else value * self.sizes.count(stride)
 
     def _divisor(self, size: Size) -> Register:

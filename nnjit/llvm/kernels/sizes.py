@@ -14,6 +14,7 @@ from nnjit.ir.sizes.formulas import Atom
 from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
+from nnjit.llvm.isa.division import quotient
 
 
 class SizeList:
@@ -81,7 +82,7 @@ class SizeList:
             return left.at_most(right) if atom.name == "min" else left.at_least(right)
         divisor = right.at_least(1) if isinstance(atom.right, Dim) else right
         if least(atom.left) >= 0:
-            return left.binary("udiv", divisor)
+            return quotient(left, divisor)
         # Rounds down: for a negative n, n // d = ~(~n // d).
         sign = left >> 8 * left.dtype.itemsize - 1
-        return (left ^ sign).binary("udiv", divisor) ^ sign
+        return quotient(left ^ sign, divisor) ^ sign

@@ -16,6 +16,7 @@ from nnjit.llvm.builder.function import Function
 from nnjit.llvm.builder.module import Module
 from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
+from nnjit.llvm.isa.division import quotient, remainder
 from nnjit.llvm.kernels import outline
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import emit_nest
@@ -150,9 +151,8 @@ def _define_kernel(module: Module, call: Call, symbols: Sequence[Symbol]) -> str
             assert isinstance(step, Repeat)
             with code.when(task < sizes.count(points(step.outer))), ExitStack() as stack:
                 for at, axis in enumerate(step.outer):
-                    digit = (
-                        task / sizes.count(points(step.outer[at + 1 :])) % sizes.count(axis.size)
-                    )
+                    outer = quotient(task, sizes.count(points(step.outer[at + 1 :])))
+                    digit = remainder(outer, sizes.count(axis.size))
                     stack.enter_context(kernel.bind(axis, digit))
                 _emit(kernel, step.steps)
                 code.return_()
