@@ -59,6 +59,8 @@ STRAIGHT_PRODUCTS = 3 * UNROLLED_PRODUCTS
 """On a microcontroller, a tile with no more than this in all has no loop."""
 UNROLLED_EPILOGUE = 160
 """Instructions. An epilogue with more, over the whole tile, becomes a loop over the rows."""
+CHAINS = 6
+"""Vectors that go through a long function, such as erf, side by side."""
 MINOR_EDGE = 4
 """A ragged edge with less than one part in this many of the work is not unrolled."""
 PREFETCHING_TILES = 3
@@ -74,6 +76,8 @@ ACROSS_LANES_COST = 8
 """To combine the lanes of a total."""
 LIGHT_WORK, HEAVY_WORK = 12, 40
 """Operations on an element. A light nest takes four vectors at a time, and a heavy one only one."""
+SHORT_ROW, ROWS_TOGETHER = 32, 4
+"""Rows of up to so many vectors go through a softmax so many at a time."""
 
 # Winograd
 

@@ -173,7 +173,7 @@ class Index:
             tuple((x, stride) for x, stride, times in parts if times is None), self.constant
         )
         high = tuple((atom, times) for atom, _, times in parts if times is not None)
-        carry = low.lowest // divisor
+        carry = 0 if low.is_within(divisor) else low.lowest // divisor
         return Index(high, carry), low - carry * divisor
 
     def _divide(self, divisor: Size) -> tuple[Index, Index]:

@@ -22,11 +22,15 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Vectors:
-    """A nest takes `count` vectors of `lanes` at a time along `axis`."""
+    """A nest takes `count` vectors of `lanes` at a time along `axis`.
+
+    If that is an inner axis, `rows` points of the last outer one go through each sweep together.
+    """
 
     axis: Axis
     lanes: int
     count: int = 1
+    rows: int = 1
 
 
 @dataclass(frozen=True)

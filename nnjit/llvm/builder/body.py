@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
@@ -82,6 +82,20 @@ class Body:
             return self.pure(text)
         self.line(text)
         return ""
+
+    def interleave(self, strands: Iterable[Callable[[], object]]) -> None:
+        """Writes runs of alike pure instructions, one from each in turn.
+
+        The first may have more, which the others share. So their ends are lined up.
+        """
+        runs = []
+        for strand in strands:
+            start = len(self._lines)
+            strand()
+            runs.append(self._lines[start:])
+            del self._lines[start:]
+        for place in range(-max(map(len, runs)), 0):
+            self._lines += [run[place] for run in runs if len(run) >= -place]
 
     # Control flow
 

@@ -50,16 +50,32 @@ def _store_tile(
     most = 0 if kernel.code.module.optimize_size else tuning.UNROLLED_EPILOGUE
     if height == 1 or work * len(sums) * len(vectors) <= most:
         for at in range(height):
-            _store_row(product, row + at, vectors, sums[at * members : (at + 1) * members])
+            own = sums[at * members : (at + 1) * members]
+            store_all(_row(product, row + at, vectors, own), product.store)
         return
 
     dtype = product.total.dtype
     spill, slot = _spilled(kernel, vectors, sums)
-    with kernel.loops([within := Axis(height)]):
-        start = spill.at(kernel.number(within.index * (members * len(vectors) * slot)))
+    together = _rows_together(kernel, product, height, len(vectors))
+    with kernel.loops([within := Axis(height // together)]):
+        first = within.index * together
+        start = spill.at(kernel.number(first * (members * len(vectors) * slot)))
         slots = (start.at(at * slot) for at in itertools.count())
-        reloaded = [[next(slots).load(dtype, x.lanes) for x in sums[0]] for _ in range(members)]
-        _store_row(product, row + within.index, vectors, reloaded)
+        points = []
+        for at in range(together):
+            reloaded = [[next(slots).load(dtype, x.lanes) for x in sums[0]] for _ in range(members)]
+            points += _row(product, row + first + at, vectors, reloaded)
+        store_all(points, product.store)
+
+
+def _rows_together(kernel: Kernel, product: Product, height: int, vectors: int) -> int:
+    """Enough for a long function to keep the core busy."""
+    is_long = any(
+        isinstance(x, Compute) and arithmetic.is_elementary(x.op) for x in expressions(product)
+    )
+    if not is_long or kernel.code.module.optimize_size or kernel.code.target.is_microcontroller:
+        return 1
+    return max(n for n in range(1, max(1, tuning.CHAINS // vectors) + 1) if height % n == 0)
 
 
 def _store_first_columns(
@@ -74,7 +90,7 @@ def _store_first_columns(
         for first, width in kernel.blocks(rest, lanes, tails=tails(lanes)):
             total = start.at(kernel.number(first), dtype.itemsize).load(dtype, width)
             points = vector_points(kernel, product.columns, first + (size - rest), width, lanes)
-            _store_row(product, row + within.index, points, [[total]])
+            store_all(_row(product, row + within.index, points, [[total]]), product.store)
 
 
 def _spilled(kernel: Kernel, vectors: Sequence[Point], sums: Sums) -> tuple[Pointer, int]:
@@ -86,7 +102,8 @@ def _spilled(kernel: Kernel, vectors: Sequence[Point], sums: Sums) -> tuple[Poin
     return spill, slot
 
 
-def _store_row(product: Product, row: Index, vectors: Sequence[Point], members: Sums) -> None:
+def _row(product: Product, row: Index, vectors: Sequence[Point], members: Sums) -> list[Point]:
+    """The points of one row, which know their totals."""
     points = [vector.moved({product.rows: row}) for vector in vectors]
     for point, sums in zip(points, zip(*members, strict=True), strict=True):
         if pooling := product.pooling:
@@ -99,4 +116,4 @@ def _store_row(product: Product, row: Index, vectors: Sequence[Point], members: 
             point.known[pooling.total] = functools.reduce(combine, terms)
         else:
             point.known[product.total] = sums[0]
-    store_all(points, product.store)
+    return points

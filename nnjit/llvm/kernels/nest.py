@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 from nnjit.ir.kernel.expression import Total
 from nnjit.ir.kernel.index import Axis, Index
@@ -11,20 +13,21 @@ from nnjit.ir.kernel.steps import Nest, Sweep, Vectors, points
 from nnjit.ir.sizes import Dim, most
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.kernels.kernel import Kernel
-from nnjit.llvm.kernels.point import Point, store_all
+from nnjit.llvm.kernels.point import Point, side_by_side, store_all
 from nnjit.llvm.kernels.totals import Running, Totals
 from nnjit.llvm.maths import arithmetic
+
+Found: TypeAlias = dict[Total, Register]
 
 
 def emit_nest(kernel: Kernel, nest: Nest) -> None:
     for here in _points(kernel, nest.outer, nest.vectors):
-        known: list[dict[Total, Register]] = [{} for _ in here]
         for sweep in nest.sweeps:
             if nest.vectors and nest.vectors.axis in nest.inner:
-                _sweep_across_lanes(kernel, nest.inner, nest.vectors, sweep, known[0])
+                found = _sweep_across_lanes(kernel, nest.inner, nest.vectors, sweep, here)
             else:
-                _sweep_in_lanes(kernel, nest.inner, sweep, here, known)
-        here = [point.moved({}, own) for point, own in zip(here, known, strict=True)]
+                found = _sweep_in_lanes(kernel, nest.inner, sweep, here)
+            here = [x.moved({}, x.totals | new) for x, new in zip(here, found, strict=True)]
         for store in nest.stores:
             store_all(here, store)
 
@@ -42,12 +45,17 @@ def tails(lanes: int) -> tuple[int, ...]:
 
 def _points(kernel: Kernel, axes: Sequence[Axis], vectors: Vectors | None) -> Iterator[list[Point]]:
     """Opens the loops, and gives the points of each distinct body."""
-    with kernel.loops([axis for axis in axes if not vectors or axis is not vectors.axis]):
-        if vectors and vectors.axis in axes:
+    if vectors and vectors.axis in axes:
+        with kernel.loops([axis for axis in axes if axis is not vectors.axis]):
             block = vectors.lanes * vectors.count
             for start, size in kernel.blocks(vectors.axis.size, block, tails=tails(vectors.lanes)):
                 yield vector_points(kernel, vectors.axis, start, size, vectors.lanes)
-        else:
+    elif vectors and vectors.rows > 1:
+        with kernel.loops(axes[:-1]):
+            for start, size in kernel.blocks(axes[-1].size, vectors.rows):
+                yield [Point(kernel, {axes[-1]: start + row}) for row in range(size)]
+    else:
+        with kernel.loops(axes):
             yield [Point(kernel, {})]
 
 
@@ -56,17 +64,15 @@ def _start(totals: Totals, total: Total, lanes: int) -> Running:
 
 
 def _sweep_in_lanes(
-    kernel: Kernel,
-    axes: Sequence[Axis],
-    sweep: Sweep,
-    outer: list[Point],
-    known: list[dict[Total, Register]],
-) -> None:
+    kernel: Kernel, axes: Sequence[Axis], sweep: Sweep, outer: list[Point]
+) -> list[Found]:
     """Each lane has its own total."""
     totals = Totals(kernel.code, most(points(axes)))
     running = [{x: _start(totals, x, point.lanes) for x, _ in sweep.terms} for point in outer]
     with kernel.loops(axes):
-        here = [point.moved({}, earlier) for point, earlier in zip(outer, known, strict=True)]
+        here = [point.moved({}, point.totals) for point in outer]
+        for _, term in sweep.terms:
+            side_by_side(here, term)
         for point, own in zip(here, running, strict=True):
             for total, term in sweep.terms:
                 own[total].take(point.value(term))
@@ -74,37 +80,36 @@ def _sweep_in_lanes(
         for store in sweep.stores:
             store_all(here, store)
         totals.took()
-    for earlier, own in zip(known, running, strict=True):
-        earlier.update({total: x.value for total, x in own.items()})
+    return [{total: x.value for total, x in own.items()} for own in running]
 
 
 def _sweep_across_lanes(
-    kernel: Kernel,
-    axes: Sequence[Axis],
-    vectors: Vectors,
-    sweep: Sweep,
-    known: dict[Total, Register],
-) -> None:
+    kernel: Kernel, axes: Sequence[Axis], vectors: Vectors, sweep: Sweep, rows: list[Point]
+) -> list[Found]:
     """The lanes hold parts of one total, and so do the vectors, which hides the latency."""
     whole, rest = most(vectors.axis.size) // vectors.lanes, vectors.axis.size % vectors.lanes
     narrower = tails(vectors.lanes)[1:] if isinstance(rest, Dim) else [rest] if rest else []
     widths = [*[vectors.lanes] * min(whole, vectors.count), *narrower]
-    turns = most(points(axes[:-1])) * (whole // vectors.count + 1)
-    totals = Totals(kernel.code, turns)
-    running = {x: [_start(totals, x, width) for width in widths] for x, _ in sweep.terms}
-    for here in _points(kernel, axes, vectors):
-        here = [point.moved({}, known) for point in here]
-        for at, point in enumerate(here):
+    totals = Totals(kernel.code, most(points(axes[:-1])) * (whole // vectors.count + 1))
+    running = [{x: [_start(totals, x, n) for n in widths] for x, _ in sweep.terms} for _ in rows]
+    for across in _points(kernel, axes, vectors):
+        here = [x.moved(row.binding, row.totals) for row in rows for x in across]
+        for _, term in sweep.terms:
+            side_by_side(here, term)
+        for point, (own, at) in zip(
+            here, itertools.product(running, range(len(across))), strict=True
+        ):
+            place = at if point.lanes == vectors.lanes else widths.index(point.lanes)
             for total, term in sweep.terms:
-                place = at if point.lanes == vectors.lanes else widths.index(point.lanes)
-                running[total][place].take(point.value(term))
+                own[total][place].take(point.value(term))
         for store in sweep.stores:
             store_all(here, store)
         totals.took()
-    for total, parts in running.items():
-        combine = arithmetic.FUNCTIONS[total.combiner]
-        alike = [[x.value for x in parts if x.lanes == width] for width in dict.fromkeys(widths)]
-        halves = (
-            arithmetic.across_lanes(total.combiner, functools.reduce(combine, x)) for x in alike
-        )
-        known[total] = functools.reduce(combine, halves)
+    return [{total: _combined(total, parts) for total, parts in own.items()} for own in running]
+
+
+def _combined(total: Total, parts: Sequence[Running]) -> Register:
+    combine, widths = arithmetic.FUNCTIONS[total.combiner], dict.fromkeys(x.lanes for x in parts)
+    alike = [[x.value for x in parts if x.lanes == width] for width in widths]
+    halves = (arithmetic.across_lanes(total.combiner, functools.reduce(combine, x)) for x in alike)
+    return functools.reduce(combine, halves)

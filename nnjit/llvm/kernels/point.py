@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 from nnjit.ir.graph.types import I64, U64
 from nnjit.ir.kernel.expression import (
@@ -16,6 +17,7 @@ from nnjit.ir.kernel.expression import (
     Space,
     Store,
     Total,
+    walk,
 )
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.kernel.program import Status
@@ -42,7 +44,8 @@ class Point:
     ) -> None:
         self.kernel, self.binding, self.lane = kernel, binding, lane or Axis(1)
         self.lanes = int(self.lane.size)
-        self.known: dict[Expression, Register] = dict((known or {}).items())
+        self.totals = dict(known or {})
+        self.known: dict[Expression, Register] = dict(self.totals.items())
 
     def moved(self, binding: Binding, known: Mapping[Total, Register] | None = None) -> Point:
         return Point(self.kernel, {**self.binding, **binding}, self.lane, known)
@@ -141,9 +144,32 @@ def _readable(first: Access, lanes: int) -> int:
     return whole if is_inside and buffer.space is Space.CONSTANT else lanes
 
 
+def side_by_side(points: Sequence[Point], expression: Expression) -> None:
+    """Works out the long functions in the expression for all the points at once.
+
+    Each is one chain of dependent instructions, and a core looks only two or three chains ahead.
+    """
+    kernel = points[0].kernel
+    alike = [x for x in points if x.lanes == points[0].lanes and expression not in x.known]
+    if (
+        len(alike) < 2
+        or not isinstance(expression, Compute)
+        or kernel.code.target.is_microcontroller
+    ):
+        return
+    if any(isinstance(x, Compute) and arithmetic.is_elementary(x.op) for x in walk([expression])):
+        for operand in expression.operands:
+            side_by_side(alike, operand)
+    if arithmetic.is_elementary(expression.op):
+        widths = {tuple(x.value(operand).lanes for operand in expression.operands) for x in alike}
+        if len(widths) == 1:
+            kernel.code.interleave(partial(point.value, expression) for point in alike)
+
+
 def store_all(points: Sequence[Point], store: Store) -> None:
     """Computes before it writes, so that LLVM may interleave the points' instructions."""
     if not isinstance(store.value, Lookup):
+        side_by_side(points, store.value)
         for point in points:
             point.value(store.value)
     for point in points:

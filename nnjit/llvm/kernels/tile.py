@@ -12,6 +12,10 @@ A tile makes height × vectors multiply-adds from height + vectors loads, which 
 The rows and columns that are left over get smaller tiles of their own, so nothing is masked. A
 depthwise product has the two outer loops the other way round, and a vector on the left too.
 
+There are four refinements. The sums may start from a bias, `Product.start`. With `lines`, the rows
+are those of one line of an image, inside a loop over the lines. With a pool, each row has a row of
+sums for each of its `members`. And a very long sum carries, as `totals.py` explains.
+
 Python's loops here are unrolled in the code; `kernel.loops` and `kernel.blocks` write real ones. A
 binding puts indices in place of the product's axes, such as "this tile's first row + 2" for its
 rows, and a `Point` loads or computes one vector under a binding.
@@ -129,7 +133,7 @@ def _epilogue_lanes(product: Product, target: Target) -> int:
 
 
 def _suited(product: Product, height: int, width: int, target: Target) -> Tile:
-    """A ragged edge that does little of the work is not worth the time to compile it unrolled."""
+    """The product's tile, or for a ragged edge that does little of the work, one not unrolled."""
     tile = product.tile
     sides = (height, tile.height, product.rows), (width, tile.width, product.columns)
     is_minor = any(
@@ -186,7 +190,11 @@ class _Tile:
         emit_epilogue(self.kernel, self.product, self.row, vectors, sums)
 
     def _left(self) -> Load:
-        """The left side in this tile. Its `unguarded` part grows to fill a page."""
+        """The left side, with this tile's rows in place of the product's.
+
+        One test of the padding chooses between the image and a page of the fill value, for all the
+        axes in `unguarded`. So that takes in as many of the inner axes as a page has room for.
+        """
         product, left = self.product, self.product.left
         access = left.access.substitute({product.rows: self.row + self.within.index})
         depth = zip(product.depth, self.tile.unroll, strict=True)

@@ -156,11 +156,15 @@ def _vectorised(nest: Nest, goals: Goals) -> Nest:
     # Helium has eight registers, and what they cannot hold would go on a small stack.
     if goals.saves_memory or len(stores(nest)) > 2 or work > tuning.HEAVY_WORK:
         count = 1
+    # A light, short row spends much of its time waiting for each sweep's total.
+    rows, is_short = 1, usual(points(nest.inner)) <= tuning.SHORT_ROW * lanes
+    if count == 4 and is_short and len(nest.sweeps) > 1 and axis in nest.inner and nest.outer:
+        rows, count = tuning.ROWS_TOGETHER, 2
     outer, inner = (
         (*(x for x in axes if x is not axis), axis) if axis in axes else axes
         for axes in (nest.outer, nest.inner)
     )
-    return replace(nest, outer=outer, inner=inner, vectors=Vectors(axis, lanes, count))
+    return replace(nest, outer=outer, inner=inner, vectors=Vectors(axis, lanes, count, rows))
 
 
 def _writes_apart(step: Leaf, axis: Axis) -> bool:
