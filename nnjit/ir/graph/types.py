@@ -13,7 +13,18 @@ import numpy.typing as npt
 
 from nnjit import limits
 from nnjit.errors import Place
-from nnjit.ir.sizes import Condition, Dim, Size, equal, least, most, note, product, symbols_of
+from nnjit.ir.sizes import (
+    Condition,
+    Dim,
+    Size,
+    at_most,
+    equal,
+    least,
+    most,
+    note,
+    product,
+    symbols_of,
+)
 
 Array: TypeAlias = npt.NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
@@ -81,6 +92,11 @@ def require(condition: object, message: str) -> None:
         note(condition, message)
     elif not condition:
         raise IllTyped(message)
+
+
+def require_natural(sizes: Iterable[Size], message: str) -> None:
+    for size in sizes:
+        require(at_most(0, size), message)
 
 
 def require_equal(first: Shape, second: Shape, message: str) -> None:

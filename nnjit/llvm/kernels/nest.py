@@ -87,9 +87,11 @@ def _sweep_across_lanes(
     kernel: Kernel, axes: Sequence[Axis], vectors: Vectors, sweep: Sweep, rows: list[Point]
 ) -> list[Found]:
     """The lanes hold parts of one total, and so do the vectors, which hides the latency."""
-    whole, rest = most(vectors.axis.size) // vectors.lanes, vectors.axis.size % vectors.lanes
-    narrower = tails(vectors.lanes)[1:] if isinstance(rest, Dim) else [rest] if rest else []
-    widths = [*[vectors.lanes] * min(whole, vectors.count), *narrower]
+    whole, rest = divmod(most(vectors.axis.size), vectors.lanes)
+    if isinstance(vectors.axis.size, Dim):
+        widths = [vectors.lanes] * vectors.count + [*tails(vectors.lanes)[1:]]
+    else:
+        widths = [vectors.lanes] * min(whole, vectors.count) + ([rest] if rest else [])
     totals = Totals(kernel.code, most(points(axes[:-1])) * (whole // vectors.count + 1))
     running = [{x: [_start(totals, x, n) for n in widths] for x, _ in sweep.terms} for _ in rows]
     for across in _points(kernel, axes, vectors):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from nnjit.ir.graph.nodes import Graph, Node, Op
 from nnjit.ir.graph.types import BOOL, I64, TensorType, require
-from nnjit.ir.sizes import Size, least
+from nnjit.ir.sizes import Size, at_most
 
 SEVERAL = TensorType(BOOL, (0,))
 FLAG = TensorType(BOOL, ())
@@ -38,7 +38,7 @@ class Loop:
 
     def infer(self, flag: TensorType, *values: TensorType) -> TensorType:
         require(flag == self.body.outputs[0].type == FLAG, "a loop's condition must be one bool")
-        require(least(self.trips) >= 0, "a loop cannot run a negative number of times")
+        require(at_most(0, self.trips), "a loop cannot run a negative number of times")
         require(_types(self.body.inputs) == (COUNTER, *values), "operands do not fit the body")
         for before, after in zip(values, self.results[: self.carried], strict=False):
             require(before == after, f"a loop-carried value changes from {before} to {after}")

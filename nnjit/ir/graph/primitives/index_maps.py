@@ -15,6 +15,7 @@ from nnjit.ir.graph.types import (
     broadcast_shapes,
     require,
     require_equal,
+    require_natural,
     simplest,
     with_size,
 )
@@ -38,7 +39,7 @@ class Reshape:
 
     def infer(self, x: TensorType) -> TensorType:
         message = f"cannot reshape {list(x.shape)} to {list(self.shape)}"
-        require(min(map(least, self.shape), default=0) >= 0, message)
+        require_natural(self.shape, message)
         require(equal(product(self.shape), x.size), message)
         return x.with_shape(self.shape)
 
@@ -72,7 +73,7 @@ class Broadcast:
     def infer(self, x: TensorType) -> TensorType:
         message = f"cannot broadcast {list(x.shape)} to {list(self.shape)}"
         require_equal(broadcast_shapes(x.shape, self.shape), self.shape, message)
-        require(min(map(least, self.shape), default=0) >= 0, message)
+        require_natural(self.shape, message)
         return x.with_shape(self.shape)
 
     def evaluate(self, x: Array) -> Array:

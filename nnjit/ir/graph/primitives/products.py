@@ -21,8 +21,9 @@ from nnjit.ir.graph.types import (
     TensorType,
     broadcast_shapes,
     require,
+    require_natural,
 )
-from nnjit.ir.sizes import Size, at_most, ceil_divide, equal, least, maximum, most
+from nnjit.ir.sizes import Size, at_most, ceil_divide, equal, maximum, most
 
 
 def sum_type(left: DType, right: DType) -> DType:
@@ -94,7 +95,7 @@ def _slid_shape(x: TensorType, windows: tuple[Window, ...]) -> Shape:
     for window, extent in zip(windows, x.shape[1:-1], strict=True):
         positive = min(window.size, window.stride, window.dilation) > 0
         require(positive, "a window's size, stride and dilation must be positive")
-        require(min(least(window.before), least(window.after)) >= 0, "padding cannot be negative")
+        require_natural((window.before, window.after), "padding cannot be negative")
         fits = at_most(window.reach, window.before + extent + window.after)
         require(fits, f"a window of {window.reach} does not fit an axis of size {extent}")
     return (x.shape[0], *map(Window.positions, windows, x.shape[1:-1]))

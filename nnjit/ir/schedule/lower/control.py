@@ -89,7 +89,7 @@ def _loop(
     name = lowering.anchor.origin.name
     running, counter = temporary(name, FLAG), temporary(name, COUNTER)
     state, stacks, count = results[: op.carried], results[op.carried :], Load(counter.at(ZERO))
-    if not least(op.trips):
+    if least(op.trips) < 1:
         has_any = Compute(Apply("less"), (Number(0, I64), Number(op.trips, I64)), BOOL)
         flag = compute("and", flag, has_any)
     before = [*_fill(lowering, running, flag), *_fill(lowering, counter, Number(0, I64))]
