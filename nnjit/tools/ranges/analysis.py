@@ -10,11 +10,12 @@ from typing import Any, cast
 import numpy as np
 
 from nnjit.ir.graph import primitives as ops
-from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, Origin
+from nnjit.ir.graph.nodes import Check, Constant, Graph, Input, Measure, Node, Origin
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.types import Shape
+from nnjit.ir.sizes import least, most
 from nnjit.tools.ranges import elementwise, movement, products, reductions
-from nnjit.tools.ranges.interval import Interval, hull, limits, number
+from nnjit.tools.ranges.interval import Interval, detail, hull, limits, number
 
 # A tensor with more elements gets one interval for all of them. Without weights the limit is
 # low, which makes the cost the same at any model size.
@@ -37,6 +38,8 @@ class Analysis:
     """The first operation that may give a NaN."""
     bad_index: Origin | None = None
     """The first gather or scatter whose index may be outside its axis."""
+    bad_size: Origin | None = None
+    """The first place where a size that the model finds may be out of bounds, or may misfit."""
     _visited: int = 0
 
     def outputs(self, graph: Graph, inputs: Sequence[Interval]) -> list[Interval]:
@@ -63,7 +66,12 @@ class Analysis:
                 return list(map(hull, *(self.outputs(arm, values) for arm in arms)))
             case ops.Result(index):
                 return cast(Interval, operands[0][index])
+            case Measure() | Check() as op:
+                if self.bad_size is None and _may_fail(op, operands):
+                    self.bad_size = node.origin
+                return Interval.anything(node.type.dtype)
         result = self._bound(node, operands) if node.type.size else number(0)
+        result = result.for_any_size(node.type.shape)
         if self.nan is None and result.nan and node.operands:
             self.nan = node.origin
         if self.overflow is None and self._may_overflow(node, operands, result):
@@ -81,12 +89,13 @@ class Analysis:
         result = self._bound(node, [finite[x] for x in operands])
         return result.overflows or not result.is_bounded
 
-    def _is_detailed(self, *sizes: int) -> bool:
-        return max(sizes) <= (_DETAILED_WITH_WEIGHTS if self.reads_weights else _DETAILED)
+    def _is_detailed(self, *shapes: Shape) -> bool:
+        size = max(math.prod(detail(shape)) for shape in shapes)
+        return size <= (_DETAILED_WITH_WEIGHTS if self.reads_weights else _DETAILED)
 
     def _bound(self, node: Node, operands: list[Interval]) -> Interval:
         types = [operand.type for operand in node.operands]
-        is_detailed = self._is_detailed(node.type.size, *(type.size for type in types))
+        is_detailed = self._is_detailed(node.type.shape, *(type.shape for type in types))
         if not is_detailed:
             # A value that is used twice stays one interval, so that x × x is seen to be a square.
             uniform = {x: x.uniform() for x in operands}
@@ -98,6 +107,9 @@ class Analysis:
                 is_table = not tensor.learned and node.type.size <= _LARGEST_TABLE
                 is_read = self.reads_weights or is_table
                 return Interval.at(tensor.read()) if is_read else Interval.anything(node.type.dtype)
+            case ops.Extents(sizes, type):
+                ends = (np.reshape([*map(end, sizes)], type.fixed_shape) for end in (least, most))
+                return Interval.between(*ends).rounded(type.dtype)
             case ops.Apply(function) if function in elementwise.FUNCTIONS:
                 return elementwise.FUNCTIONS[function](types[0].dtype, *operands)
             case ops.Rescale() as op:
@@ -115,7 +127,7 @@ class Analysis:
             case ops.Scatter() as op:
                 return movement.scatter(op, node, operands[0], operands[2])
             case ops.Sort(axis):
-                return Interval.between(0, node.type.shape[axis] - 1)
+                return Interval.between(0, most(node.type.shape[axis]) - 1)
             case ops.Reduce() | ops.Scan() | ops.Pool() as op:
                 return reductions.combine(op, types[0], *operands)
             case ops.Softmax() as op:
@@ -132,7 +144,7 @@ class Analysis:
         carried, captured = list(values[: loop.carried]), values[loop.carried :]
         patience = _PATIENCE_WITH_WEIGHTS if self.reads_weights else _PATIENCE
         rows: list[list[Interval]] = []
-        while len(rows) < loop.trips and flag.low == 1 and self._visited < patience:
+        while len(rows) < least(loop.trips) and flag.low == 1 and self._visited < patience:
             flag, *results = self.outputs(loop.body, [number(len(rows)), *carried, *captured])
             carried = results[: loop.carried]
             rows.append(results[loop.carried :])
@@ -142,7 +154,7 @@ class Analysis:
             carried = list(map(hull, carried, results))
             rows.append([hull(row, number(0)) for row in results[loop.carried :]])
         for at, stack in enumerate(loop.results[loop.carried :]):
-            is_detailed = is_complete and self._is_detailed(stack.size)
+            is_detailed = is_complete and self._is_detailed(stack.shape)
             carried.append(_stacked([row[at] for row in rows], stack.shape, is_detailed))
         return carried
 
@@ -150,13 +162,20 @@ class Analysis:
         self, loop: ops.Loop, carried: Sequence[Interval], captured: Sequence[Interval]
     ) -> list[Interval]:
         """The body's results, once the carried values have widened until no turn leaves them."""
-        counter, states = Interval.between(0, loop.trips - 1), [x.uniform() for x in carried]
+        counter, states = Interval.between(0, most(loop.trips) - 1), [x.uniform() for x in carried]
         while True:
             _, *results = self.outputs(loop.body, [counter, *states, *captured])
             if all(map(Interval.covers, states, results)):
                 return results
             widest = (Interval.anything(type.dtype) for type in loop.results)
             states = list(map(_widened, states, results, widest))
+
+
+def _may_fail(op: Measure | Check, operands: Sequence[Interval]) -> bool:
+    """A condition on the inputs' sizes alone is for the caller to meet."""
+    if isinstance(op, Check):
+        return any(symbol.is_found for symbol in op.condition.symbols)
+    return not Interval.between(op.symbol.least, op.symbol.most).covers(*operands)
 
 
 def _widened(state: Interval, result: Interval, widest: Interval) -> Interval:

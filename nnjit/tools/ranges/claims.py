@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,10 @@ from nnjit.ir.graph.nodes import Node, Origin
 from nnjit.ir.graph.primitives import Softmax, Transpose
 from nnjit.ir.graph.types import Array
 from nnjit.ir.passes import simplify
+from nnjit.ir.sizes import most
 from nnjit.tools.ranges.analysis import Analysis
-from nnjit.tools.ranges.interval import Interval
-from nnjit.tools.ranges.reductions import softmax_error
+from nnjit.tools.ranges.interval import Interval, varies
+from nnjit.tools.ranges.reductions import elements, softmax_error
 from nnjit.tools.ranges.region import Region
 
 
@@ -27,19 +27,21 @@ class Output:
 
     @property
     def sum_error(self) -> float:
-        count = math.prod(self.tensor.type.shape[axis] for axis in self.summed_axes)
+        _, count = elements(self.tensor.type, self.summed_axes)
         return softmax_error(self.tensor.dtype, count)
 
     @property
     def class_axis(self) -> int | None:
         """A softmax's axis, or else the last that offers a choice."""
         type = self.tensor.type
-        axes = [axis for axis in self.summed_axes or range(type.rank) if type.shape[axis] > 1]
+        axes = [axis for axis in self.summed_axes or range(type.rank) if most(type.shape[axis]) > 1]
         return axes[-1] if axes and type.size else None
 
     def top_classes(self) -> Array | None:
         """Where the largest element of each row is, if that is the same all over the region."""
         if (axis := self.class_axis) is None or self.bounds.nan or self.bounds.is_uniform:
+            return None
+        if varies(self.tensor.type.shape, [axis]):
             return None
         bounds = self.bounds.spread(self.tensor.type.shape)
         rivals = bounds.high >= bounds.low.max(axis, keepdims=True)
@@ -53,6 +55,7 @@ class Findings:
     """The first layer where overflow is not ruled out; None if it is impossible."""
     nan: Origin | None
     bad_index: Origin | None
+    bad_size: Origin | None
 
 
 def prove(
@@ -67,7 +70,7 @@ def prove(
     # An output may be a constant, which no operation gives.
     nans = (node.origin for node, bound in zip(graph.outputs, bounds, strict=True) if bound.nan)
     nan = analysis.nan or next(nans, None)
-    return Findings(tuple(outputs), analysis.overflow, nan, analysis.bad_index)
+    return Findings(tuple(outputs), analysis.overflow, nan, analysis.bad_index, analysis.bad_size)
 
 
 def _summed_axes(node: Node) -> tuple[int, ...]:

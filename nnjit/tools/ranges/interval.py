@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -21,6 +21,7 @@ from nnjit.ir.graph.types import (
     is_integral,
     number_facts,
 )
+from nnjit.ir.sizes import Dim
 
 # From here on float64 skips integers.
 LARGE = 2.0**53
@@ -31,7 +32,8 @@ class Interval:
     """Each element that is a number lies from `low` to `high`, either zero being the other.
 
     The bounds are float64, and broadcast to the tensor's shape. A uniform interval has one pair
-    for all elements, so it costs the same for a tensor of any size.
+    for all elements, so it costs the same for a tensor of any size. Along an axis whose size varies
+    there is one pair too, so that the bounds hold at every size.
     """
 
     low: Array
@@ -99,8 +101,18 @@ class Interval:
         return self.with_bounds(increasing(self.low), increasing(self.high))
 
     def spread(self, shape: Shape) -> Interval:
-        low, high = np.broadcast_to(self.low, shape), np.broadcast_to(self.high, shape)
+        low, high = (np.broadcast_to(bound, detail(shape)) for bound in (self.low, self.high))
         return replace(self, low=low, high=high)
+
+    def merged(self, axes: Iterable[int], rank: int) -> Interval:
+        """With one pair of bounds along each of these axes of the tensor."""
+        own = tuple(axis - rank for axis in axes if rank - axis <= self.low.ndim)
+        if not own or not self.low.size:
+            return self.uniform() if own else self
+        return self.with_bounds(self.low.min(own, keepdims=True), self.high.max(own, keepdims=True))
+
+    def for_any_size(self, shape: Shape) -> Interval:
+        return self.merged((at for at, n in enumerate(shape) if isinstance(n, Dim)), len(shape))
 
     def clipped(self, low: Any, high: Any) -> Interval:
         return self.map(lambda bound: np.clip(bound, low, high))
@@ -162,6 +174,15 @@ class Interval:
         )
         low = np.where(near.low > self.low, below, near.low)
         return near.with_bounds(low, np.where(near.high < self.high, above, near.high)).flushed(F32)
+
+
+def detail(shape: Shape) -> tuple[int, ...]:
+    """The shape of the most detailed bounds on such a tensor."""
+    return tuple(1 if isinstance(size, Dim) else size for size in shape)
+
+
+def varies(shape: Shape, axes: Iterable[int]) -> bool:
+    return any(isinstance(shape[axis], Dim) for axis in axes)
 
 
 def hull(*parts: Interval) -> Interval:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from nnjit.ir.graph.nodes import Node
-from nnjit.ir.graph.primitives import Conv, MatMul
-from nnjit.ir.graph.types import FLOATS, Array
+from nnjit.ir import sizes
+from nnjit.ir.graph.nodes import Node, symbols_in
+from nnjit.ir.graph.primitives import Conv, MatMul, Window
+from nnjit.ir.graph.types import FLOATS, Array, Shape
 from nnjit.tools.ranges.elementwise import exact_product
 from nnjit.tools.ranges.interval import Interval, drift, hull, limits, number, tiny
 
@@ -23,23 +23,25 @@ _EXTRA_ROUNDINGS = 32
 def product(node: Node, left: Interval, right: Interval, *, strict_math: bool) -> Interval:
     op, dtype, weights = node.op, node.type.dtype, node.operands[1].type
     assert isinstance(op, MatMul | Conv)
-    depth = math.prod(weights.shape[:-1]) if isinstance(op, Conv) else weights.shape[-2]
+    terms = sizes.product(weights.shape[:-1]) if isinstance(op, Conv) else weights.shape[-2]
+    depth, shape = sizes.most(terms), node.operands[0].type.shape
     # Attention sums before it divides, so a softmax's shares count as ones.
     largest, heaviest = (float(x.uniform().magnitude) for x in (left, right))
     peak = WINOGRAD_GAIN * depth * max(largest, 1) * max(heaviest, 1)
     if dtype in FLOATS and not peak < limits(dtype)[1]:
         return Interval.anything(dtype)
 
+    if symbols_in((terms, shape[-1])):
+        left, right = left.uniform(), right.uniform()
     if left.is_uniform and right.is_uniform:
-        exact, magnitude = _uniform(op, left, right, depth)
+        exact, magnitude = _uniform(op, left, right, terms)
     else:
-        shapes = (operand.type.shape for operand in node.operands)
-        left, right = map(Interval.spread, (left, right), shapes)
-        exact, magnitude = _by_element(op, left, right)
+        right = right.spread(weights.shape)
+        exact, magnitude = _by_element(*_for_any_image(op, left, shape), right)
     error = drift(dtype, 2 * depth + _EXTRA_ROUNDINGS) * magnitude + peak * tiny(dtype)
     if dtype in FLOATS and not strict_math and _suits_winograd(op):
         filters = right.magnitude * depth if right.is_uniform else _filter_sums(right.magnitude)
-        roundings = weights.shape[-2] + _EXTRA_ROUNDINGS
+        roundings = sizes.most(weights.shape[-2]) + _EXTRA_ROUNDINGS
         error = error + drift(dtype, roundings) * WINOGRAD_GAIN * largest * filters
     result = exact.widened(error).or_nan(left.nan or right.nan).rounded_outwards(dtype)
     return replace(result, terms=depth + _EXTRA_ROUNDINGS)
@@ -54,13 +56,29 @@ def _filter_sums(weights: Array) -> Array:
 
 
 def _uniform(
-    op: MatMul | Conv, left: Interval, right: Interval, depth: int
+    op: MatMul | Conv, left: Interval, right: Interval, terms: sizes.Size
 ) -> tuple[Interval, Array]:
     """Bounds on the exact sum, and on the sum of its terms' magnitudes."""
-    if isinstance(op, Conv) and any(window.before or window.after for window in op.windows):
-        left = hull(left, number(op.fill))
-    total = exact_product(left, right).map(lambda term: term * depth)
+    term = exact_product(_with_padding(op, left), right)
+    total = exact_product(term, Interval.between(sizes.least(terms), sizes.most(terms)))
     return total, total.magnitude
+
+
+def _with_padding(op: MatMul | Conv, left: Interval) -> Interval:
+    if isinstance(op, Conv) and any(window.before or window.after for window in op.windows):
+        return hull(left, number(op.fill))
+    return left
+
+
+def _for_any_image(
+    op: MatMul | Conv, left: Interval, shape: Shape
+) -> tuple[MatMul | Conv, Interval]:
+    """Where an image's size varies, one window over the bounds of any pixel stands for all."""
+    if isinstance(op, MatMul) or not symbols_in((op, shape[1:-1])):
+        return op, left.spread(shape)
+    pixel = _with_padding(op, left.merged(range(1, len(shape) - 1), len(shape)))
+    taps = [window.size for window in op.windows]
+    return replace(op, windows=tuple(map(Window, taps))), pixel.spread((shape[0], *taps, shape[-1]))
 
 
 def _by_element(op: MatMul | Conv, left: Interval, right: Interval) -> tuple[Interval, Array]:

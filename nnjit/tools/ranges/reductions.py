@@ -3,37 +3,60 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from nnjit.ir import sizes
 from nnjit.ir.graph import scalar
+from nnjit.ir.graph.nodes import symbols_in
 from nnjit.ir.graph.primitives import Normalise, Pool, Reduce, Scan, Softmax
 from nnjit.ir.graph.types import F64, FLOATS, Array, DType, TensorType
 from nnjit.tools.ranges import elementwise
-from nnjit.tools.ranges.interval import Interval, drift, hull, is_whole, limits, number, tiny
+from nnjit.tools.ranges.interval import (
+    Interval,
+    drift,
+    hull,
+    is_whole,
+    limits,
+    number,
+    tiny,
+    varies,
+)
+
+
+def _axes(op: Reduce | Scan | Pool) -> Sequence[int]:
+    if isinstance(op, Pool):
+        return range(1, 1 + len(op.windows))
+    return op.axes if isinstance(op, Reduce) else [op.axis]
+
+
+def elements(type: TensorType, axes: Sequence[int]) -> tuple[int, int]:
+    """The fewest and the most that lie along the axes."""
+    count = sizes.product(type.shape[axis] for axis in axes)
+    return max(sizes.least(count), 0), sizes.most(count)
 
 
 def _counts(op: Reduce | Scan | Pool, type: TensorType) -> tuple[int, int]:
     """The fewest and the most elements that go into one result."""
-    if isinstance(op, Reduce):
-        count = math.prod(type.shape[axis] for axis in op.axes)
-        return count, count
-    if isinstance(op, Scan):
-        return 1, type.shape[op.axis]
+    fewest, most = elements(type, _axes(op))
+    if not isinstance(op, Pool):
+        return fewest if isinstance(op, Reduce) else 1, most
     most = math.prod(window.size for window in op.windows)
     if not any(window.before or window.after for window in op.windows):
         return most, most
     may_miss = any(window.may_miss for window in op.windows)
-    return 0 if may_miss or not type.size else 1, most
+    return 0 if may_miss or not fewest else 1, most
 
 
 def combine(op: Reduce | Scan | Pool, type: TensorType, x: Interval) -> Interval:
     fewest, most = _counts(op, type)
     if x.is_uniform or op.combiner == "multiply":
         return repeated(op.combiner, type.dtype, x.uniform(), fewest, most)
+    if varies(type.shape, _axes(op)) or symbols_in(op):
+        return repeated(op.combiner, type.dtype, x.merged(_axes(op), type.rank), fewest, most)
     x = x.spread(type.shape)
     if op.combiner == "add":
         return _sum(type.dtype, x, op.evaluate, most)
@@ -42,7 +65,7 @@ def combine(op: Reduce | Scan | Pool, type: TensorType, x: Interval) -> Interval
 
 
 def repeated(combiner: str, dtype: DType, x: Interval, fewest: int, most: int) -> Interval:
-    """Combines some number of elements from a uniform interval."""
+    """Combines some number of elements that have the same bounds."""
     start = Interval.at(np.array(scalar.identity(combiner, dtype), dtype))
     if most == 0:
         return start
@@ -83,46 +106,53 @@ def softmax_error(dtype: DType, count: int) -> float:
 
 def softmax(op: Softmax, type: TensorType, x: Interval) -> Interval:
     """An element is largest at its own upper bound and the others' lower bounds."""
-    count = math.prod(type.shape[axis] for axis in op.axes)
-    error = softmax_error(type.dtype, count)
+    fewest, count = elements(type, op.axes)
+    error, is_alike = softmax_error(type.dtype, count), x.is_uniform or varies(type.shape, op.axes)
 
     def along(combine: np.ufunc, array: Array) -> Array:
-        return array if x.is_uniform else np.asarray(combine.reduce(array, op.axes, keepdims=True))
+        return array if is_alike else np.asarray(combine.reduce(array, op.axes, keepdims=True))
 
-    def share(own: Array, others: Array, slack: float) -> Array:
+    def share(own: Array, others: Array, slack: float, count: int) -> Array:
         top = along(np.maximum, others)
         powers = np.exp(others - top)
-        total = powers * count if x.is_uniform else along(np.add, powers)
+        total = powers * count if is_alike else along(np.add, powers)
         rest = np.maximum(total * (1 + slack) - powers, 0)
         return np.asarray(1 / (1 + rest * np.exp(top - own)))
 
-    x = x if x.is_uniform else x.spread(type.shape)
+    x = x.merged(op.axes, type.rank) if is_alike else x.spread(type.shape)
     slack = drift(F64, count + 4)
-    shares = Interval.between(share(x.low, x.high, slack), share(x.high, x.low, -slack), x.nan)
+    ends = share(x.low, x.high, slack, count), share(x.high, x.low, -slack, max(fewest, 1))
+    shares = Interval.between(*ends, x.nan)
     shares = shares.or_nan(x.holds(math.inf) | (along(np.maximum, x.low) == -math.inf))
     return shares.loosened(error, 2 * tiny(type.dtype)).rounded_outwards(type.dtype).clipped(0, 1)
 
 
 def normalise(op: Normalise, type: TensorType, x: Interval) -> Interval:
     """Follows the definition, with room for reciprocals in place of its divisions."""
-    dtype, count = type.dtype, math.prod(type.shape[axis] for axis in op.axes)
+    dtype, (_, count) = type.dtype, elements(type, op.axes)
+
+    def total(y: Interval) -> Interval:
+        if not varies(type.shape, op.axes):
+            return combine(Reduce("add", op.axes), type, y)
+        # The bounds on a mean of the most elements hold for a mean of fewer.
+        return repeated("add", dtype, y.merged(op.axes, type.rank), count, count)
 
     def quotient(dividend: Interval, divisor: Interval) -> Interval:
         exact = elementwise.divide(dtype, dividend, divisor)
         return exact.loosened(drift(dtype, 4), tiny(dtype)).rounded_outwards(dtype)
 
     def mean(y: Interval) -> Interval:
-        return quotient(combine(Reduce("add", op.axes), type, y), number(count))
+        return quotient(total(y), number(count))
 
     offset = x
     if op.centred:
         # Kernels take the squares about a first estimate of the mean, and then correct that.
         x, estimate = replace(x, terms=0), mean(x)
         offset = elementwise.add(dtype, x, -estimate)
-        sizes = Interval.between(-(most := offset.magnitude + x.magnitude), most, offset.nan)
-        error = mean(sizes.rounded_outwards(dtype)).magnitude * drift(dtype, 2 * count + 8)
+        spans = Interval.between(-(most := offset.magnitude + x.magnitude), most, offset.nan)
+        error = mean(spans.rounded_outwards(dtype)).magnitude * drift(dtype, 2 * count + 8)
         corrected = Interval.between(estimate.low - error, estimate.high + error, estimate.nan)
-        corrected = corrected.or_nan(not combine(Reduce("add", op.axes), type, offset).is_bounded)
+        corrected = corrected.or_nan(not total(offset).is_bounded)
         x = elementwise.add(dtype, x, -corrected.rounded_outwards(dtype))
     squares = mean(elementwise.multiply(dtype, offset, offset))
     variance = elementwise.add(dtype, squares, number(op.epsilon).rounded(dtype))

@@ -38,5 +38,5 @@ class Region:
         if np.any(low > high):
             message = f"no {tensor.dtype} value of input `{tensor.name}` lies in the region"
             raise error(Code.OPTION, message, hint="widen --input-range")
-        bounds = Interval.between(low, high)
+        bounds = Interval.between(low, high).for_any_size(tensor.type.shape)
         return bounds.rounded_outwards(tensor.dtype) if tensor.dtype in FLOATS else bounds

@@ -1,5 +1,7 @@
 """Random models over every primitive, with regions for them and samples of those."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nnjit.ir.graph import control_flow, scalar
@@ -9,7 +11,9 @@ from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Conv, Rescale, Rounding, Scan, Scatter, Sort, Window
 from nnjit.ir.graph.types import BOOL, F16, F32, F64, I8, I32, I64, U8, TensorType
+from nnjit.ir.sizes import Symbol, least, most
 from nnjit.tools.ranges import Region
+from nnjit.tools.ranges.interval import detail
 
 
 def model_of(inputs, outputs):
@@ -33,7 +37,7 @@ def functions_on(dtype):
 
 
 class Layers:
-    """Each public method takes a float tensor [1, height, width, channels] to another."""
+    """Each layer takes a float tensor [batch, height, width, channels] to another."""
 
     def __init__(self, random):
         self.random, self.builder = random, Builder()
@@ -137,10 +141,30 @@ class Layers:
 
         always, squash = self._pick(True, False), self._pick("tanh", "absolute")
         last, stack = control_flow.loop(self.builder.literal(True), 3, [x], turn)
-        return self._pick(last, stack.reshape((1, -1, *x.shape[2:])))
+        return self._pick(last, stack.reshape((x.shape[0], 3 * x.shape[1], *x.shape[2:])))
 
     def branch(self, x):
         return control_flow.branch(self._flag(x), lambda: [x + 5], lambda: [-x])[0]
+
+    def _mean(self, x):
+        return fn.mean(x, [self._pick(0, 1, 2)])
+
+    def _positions(self, x):
+        return x + fn.iota(x, self._pick(0, 1, 2)).cast(x.dtype)
+
+    def _rows(self, x):
+        return x.reshape((1, 1, -1, x.shape[-1])).slice(2, self._pick(None, -1), None)
+
+    def _found(self, x):
+        flat = x.reshape((1, 1, -1, x.shape[-1]))
+        count = fn.reduce((flat.slice(3, 0, 1) > 0).cast(I64), "add", [2])
+        return flat.slice(2, 0, self.builder.measure(fn.maximum(count, 1), most(flat.shape[2]), 1))
+
+    def _turns(self, x):
+        def turn(iteration, state):
+            return self.builder.literal(True), state * 0.9 + x
+
+        return control_flow.loop(self.builder.literal(True), x.shape[1], [x], turn)[0]
 
     def _flag(self, x):
         return x.reshape((-1,)).slice(0, 0, 1).reshape(()) > 0
@@ -149,20 +173,30 @@ class Layers:
 LAYERS = [name for name in vars(Layers) if not name.startswith("_")]
 
 
-def random_model(random):
+SIZED = ["_mean", "_positions", "_rows", "_found", "_turns", "reduce", "softmax", "normalise"]
+
+
+def random_model(random, *, is_bounded=False):
     """Every layer's result is an output, or only the last, so that layers can fuse."""
     layers = Layers(random)
     shape = 1, pick(random, (1, 4, 9)), pick(random, (3, 8)), pick(random, (2, 7, 16))
+    if is_bounded:
+        bounded = [Symbol("n", 1, 3), Symbol("h", pick(random, (1, 2)), 9), Symbol("w", 1, 40)]
+        shape = (
+            *(pick(random, (x.size, x.size, n)) for x, n in zip(bounded, shape, strict=False)),
+            shape[3],
+        )
+    names = [*LAYERS, "function", *(SIZED if is_bounded else ())]
     values = [layers.builder.input("x", TensorType(pick(random, (F32, F32, F64)), shape))]
     for _ in range(random.integers(1, 5)):
-        values.append(getattr(layers, pick(random, [*LAYERS, "function"]))(values[-1]))
+        values.append(getattr(layers, pick(random, names))(values[-1]))
     return model_of(values[:1], values[pick(random, (1, -1)) :])
 
 
 def random_region(random, tensor):
     """From one point, where only rounding gives the bounds any width, to every finite value."""
     scale = pick(random, (1e-30, 0.01, 1, 1, 1, 30, 1e4, 1e30))
-    centre = {tensor.name: (random.normal(size=tensor.shape) * scale).astype(tensor.dtype)}
+    centre = {tensor.name: (random.normal(size=detail(tensor.shape)) * scale).astype(tensor.dtype)}
     return pick(
         random,
         [
@@ -176,9 +210,20 @@ def random_region(random, tensor):
 
 
 def samples(random, tensor, region):
-    """The region's two extreme corners, other corners, and points inside it."""
-    bounds = region.interval(tensor).spread(tensor.shape)
+    """At the least sizes, at the most and between them."""
+
+    def between(size):
+        return int(random.integers(least(size), most(size) + 1))
+
+    ends = (least, most) if tensor.type.is_fixed else (least, most, between)
+    for shape in dict.fromkeys(tuple(map(end, tensor.shape)) for end in ends):
+        yield from _points(random, replace(tensor, shape=shape), region.interval(tensor))
+
+
+def _points(random, tensor, interval):
+    """The two extreme corners, other corners, and points inside."""
+    bounds = interval.spread(tensor.shape)
     corners = [0, 1, *random.integers(2, size=(3, *tensor.shape))]
     for share in [*corners, *random.random((2, *tensor.shape)), 0.5]:
         point = bounds.low * (1 - share) + bounds.high * share
-        yield np.clip(point, bounds.low, bounds.high).astype(tensor.dtype)
+        yield np.clip(point, bounds.low, bounds.high).astype(tensor.dtype, order="C")

@@ -12,7 +12,7 @@ from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.functions import conv
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Rescale, Rounding, Window
-from nnjit.ir.graph.types import BOOL, F32, F64, FLOATS, I8, I64, U8, TensorType
+from nnjit.ir.graph.types import BOOL, F32, F64, FLOATS, I8, I64, U8, TensorType, dtype_named
 from nnjit.ir.passes import simplify
 from nnjit.ir.schedule.lower import transforms
 from nnjit.options import Options
@@ -48,14 +48,14 @@ def assert_claims_hold(findings, results):
         assert findings.nan or not np.isnan(values).any()
         assert findings.nan or findings.overflow or np.isfinite(values).all()
         if (top := output.top_classes()) is not None:
-            assert np.array_equal(values.argmax(output.class_axis), top)
+            assert np.all(values.argmax(output.class_axis) == top)
         if output.summed_axes:
             assert not np.any(abs(values.sum(output.summed_axes, F64) - 1) > output.sum_error)
 
 
-def check_random_model(seed, runner):
+def check_random_model(seed, runner, **options):
     random = np.random.default_rng(seed)
-    model = random_model(random)
+    model = random_model(random, **options)
     run, (tensor,) = runner(model), model.inputs
     for region in [random_region(random, tensor) for _ in range(4)]:
         proofs = [prove(model, region, reads_weights=reads) for reads in (True, False)]
@@ -86,6 +86,11 @@ def test_the_evaluator_stays_within_the_bounds(seed):
 @pytest.mark.parametrize("seed", range(1000, 1060))
 def test_compiled_code_stays_within_the_bounds(seed):
     check_random_model(seed, compiled("generic" if seed % 3 == 0 else None))
+
+
+@pytest.mark.parametrize("seed", range(2000, 2080))
+def test_the_bounds_hold_at_every_size(seed):
+    check_random_model(seed, evaluated if seed % 2 else compiled(None), is_bounded=True)
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -129,7 +134,7 @@ def test_casts_to_every_kind_of_type(source):
     narrow = "float16", "bfloat16", "float8_e4m3fn", "float8_e8m0fnu", "float4_e2m1fn", "int4"
     points = landmarks(source)
     points = np.sort(np.append(points, source.type(7.5)))
-    for dtype in map(np.dtype, (F32, F64, I8, U8, I64, BOOL, *narrow)):
+    for dtype in (F32, F64, I8, U8, I64, BOOL, *map(dtype_named, narrow)):
         for low, high in itertools.combinations(range(len(points) + 1), 2):
             bounds = elementwise.cast(Interval.at(points[low:high]).uniform(), source, dtype)
             assert_within(scalar.cast(points[low:high], dtype), bounds)
