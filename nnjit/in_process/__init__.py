@@ -130,7 +130,7 @@ def evaluate(
 
 def declared_inputs(source: parse.Source, options: Options) -> tuple[Tensor, ...]:
     """The inputs, as far as the options settle them."""
-    return tuple(_settled(tensor, options) for tensor in source.inputs)
+    return tuple(_settled(tensor, options) for tensor in source.inputs_with(options.dims))
 
 
 def _settled(tensor: Tensor, options: Options) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Container
 from pathlib import Path
 from typing import Protocol
 
@@ -27,6 +28,9 @@ class Source(Protocol):
 
     @property
     def outputs(self) -> tuple[Tensor, ...]: ...
+
+    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
+        """With these dimensions symbolic too, where the file has a default size for them."""
 
     def build(self, options: ParseOptions) -> Model: ...
 

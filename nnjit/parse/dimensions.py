@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean
@@ -92,8 +92,11 @@ def _stated(inputs: Sequence[Tensor], options: ParseOptions, place: Place) -> di
     return sizes
 
 
-def check_bounded_names(graph: Graph, options: ParseOptions, place: Place) -> None:
-    errors, names = Errors(), [symbol.name for symbol in graph.symbols]
+def check_bounded_names(
+    graph: Graph, options: ParseOptions, place: Place, others: Iterable[str] = ()
+) -> None:
+    """`others` could have had bounds."""
+    errors, names = Errors(), [*dict.fromkeys((*(x.name for x in graph.symbols), *others))]
     for name in (name for name in options.bounds if name not in names):
         message = f"no input has a dimension named `{name}`, and the model finds no such size"
         errors.add(Code.OPTION, message, place, did_you_mean(name, names))

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from nnjit.errors import Code, Errors, did_you_mean, error
-from nnjit.ir.graph.model import ANY_SHAPE, Tensor, conversion_hint, shown
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, admits, conversion_hint, shown
 from nnjit.ir.graph.types import INTEGERS, Array
 
 
@@ -60,10 +60,8 @@ def _as_array(value: Any, tensor: Tensor) -> Array:
                 array = np.asarray(array.tolist(), tensor.dtype).reshape(array.shape)
     except (TypeError, ValueError, ArithmeticError) as failure:
         raise error(Code.INPUT, f"input `{tensor.name}` is not {expected}: {failure}") from None
-    sizes = zip(tensor.shape, array.shape, strict=False)
-    fits = array.ndim == len(tensor.shape) and all(isinstance(a, str) or a == b for a, b in sizes)
     is_typed = array.dtype.name == tensor.dtype.name
-    if not is_typed or not (fits or tensor.shape == ANY_SHAPE):
+    if not is_typed or not (admits(tensor.shape, array.shape) or tensor.shape == ANY_SHAPE):
         found = f"{array.dtype.name}{list(array.shape)}"
         hint = "" if is_typed else conversion_hint(tensor)
         if not hasattr(value, "astype") and array.dtype.kind in "OSU":

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
-from nnjit.ir.graph.model import ANY_SHAPE, Quantisation, Tensor, conversion_hint, shown
+from nnjit.ir.graph.model import ANY_SHAPE, Quantisation, Tensor, admits, conversion_hint, shown
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import BOOL, INTEGERS, Array, Shape, TensorType
+from nnjit.ir.graph.types import BOOL, INTEGERS, Array, TensorType
+from nnjit.ir.sizes import Size
 from nnjit.weights.formats.stored import Untyped, is_float, rounded
 from nnjit.weights.formats.text_files import Numerals
 from nnjit.weights.tensor_formats import load
@@ -120,7 +121,7 @@ def fit(stored: Lazy, tensor: Tensor, side: str = "input", place: Place | None =
     """The values in the tensor's type and shape. They settle any symbolic dimensions."""
     stored = typed(stored, tensor, place)
     subject, found = f"{side} `{tensor.name}`", stored.type
-    shape = _fitting_shape(found.shape, tensor.shape)
+    shape = _fitting_shape(found.fixed_shape, tensor.shape)
     if shape is None:
         sizes = [size for size in tensor.shape if isinstance(size, int) and size != 1]
         is_permuted = sorted(sizes) == sorted(size for size in found.shape if size != 1)
@@ -159,14 +160,15 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
-def _fitting_shape(found: Shape, declared: tuple[int | str, ...]) -> Shape | None:
+def _fitting_shape(
+    found: tuple[int, ...], declared: tuple[Size | str, ...]
+) -> tuple[int, ...] | None:
     if declared == ANY_SHAPE:
         return found
     known = [size for size in declared if isinstance(size, int)]
     if len(known) < len(declared):
         for shape in (found, (1, *found)):
-            pairs = zip(declared, shape, strict=False)
-            if len(shape) == len(declared) and all(isinstance(a, str) or a == b for a, b in pairs):
+            if admits(declared, shape):
                 return shape
         if len(known) + 1 < len(declared) or 0 in known:
             return None

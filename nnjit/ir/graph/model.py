@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +47,12 @@ ANY_SHAPE = ("...",)
 
 def is_symbolic(tensor: Tensor) -> bool:
     return any(not isinstance(size, int) for size in tensor.shape)
+
+
+def admits(declared: Sequence[Size | str], shape: Sequence[Size]) -> bool:
+    """Whether the shape has the declared rank and fixed sizes."""
+    pairs = zip(declared, shape, strict=False)
+    return len(shape) == len(declared) and all(not isinstance(a, int) or a == b for a, b in pairs)
 
 
 def conversion_hint(tensor: Tensor) -> str:

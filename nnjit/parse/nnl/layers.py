@@ -83,7 +83,7 @@ def layer_norm(site: Site, x: Value, *, epsilon: NotNegative = 1e-5) -> Value:
 def lrn(
     site: Site, x: Value, *, size: Count, alpha: Real = 1e-4, beta: Real = 0.75, bias: Real = 1
 ) -> Value:
-    side = min(size // 2, x.shape[-1] - 1)
+    side = min(size // 2, int(x.shape[-1]) - 1)
     window = Window(2 * side + 1, before=side, after=side)
     limits.WINDOW.check(window.size, f"LRN `{site.origin.name}`", site.origin.place)
     return functions.local_response_norm(x, window, size, alpha, beta, bias)

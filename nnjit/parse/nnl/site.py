@@ -8,6 +8,7 @@ from nnjit.errors import Code, Diagnostic, NnjitError
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import DType, Shape, TensorType
+from nnjit.ir.sizes import Size
 from nnjit.weights.sources import Weights
 
 
@@ -19,7 +20,7 @@ class Site:
     origin: Origin
     weights: Weights
     dtype: DType
-    batch: int
+    batch: Size
     parameters: int = 0
     warnings: list[Diagnostic] = field(default_factory=list)
 
@@ -37,7 +38,7 @@ class Site:
     def weight(self, parameter: str, shape: Shape, axes: str = "") -> Value:
         name = f"{self.origin.name}.{parameter}"
         type = self.type(shape, f"weight `{name}`")
-        self.parameters += type.size
+        self.parameters += int(type.size)
         layout = axes and f"{self.origin.kind} weights are {axes}"
         tensor = self.weights.tensor(name, type, self.origin.place, layout)
         return self.builder.constant(name, tensor)
@@ -54,5 +55,5 @@ class Site:
         return axis % rank + 1
 
 
-def shape_of(x: Value) -> list[int]:
+def shape_of(x: Value) -> list[Size]:
     return list(x.shape[1:])

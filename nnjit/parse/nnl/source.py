@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +11,10 @@ from typing import Any
 from nnjit import limits
 from nnjit.errors import Code, Diagnostic, Errors, did_you_mean, error
 from nnjit.ir.graph.builder import Builder, Value
-from nnjit.ir.graph.model import Layer, Model, Settings, Tensor
+from nnjit.ir.graph.model import Layer, Model, Settings, Tensor, shown
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import F32, F64
+from nnjit.ir.sizes import Size, Symbol
 from nnjit.parse.nnl.config import PRECISIONS, Config, place_of, read_config
 from nnjit.parse.nnl.flow import Flow, trace
 from nnjit.parse.nnl.layers import JOINS, LAYERS
@@ -21,6 +23,8 @@ from nnjit.parse.nnl.site import Site, shape_of
 from nnjit.parse.nnl.syntax import Declaration, Program
 from nnjit.parse.options import ParseOptions
 from nnjit.weights.sources import Weights, open_weights
+
+_BATCH = "batch"
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,14 @@ class NnlSource:
     def outputs(self) -> tuple[Tensor, ...]:
         return self._tensors[1]
 
+    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
+        if _BATCH not in names:
+            return self.inputs
+        return tuple(replace(x, shape=(_BATCH, *x.shape[1:])) for x in self.inputs)
+
     def build(self, options: ParseOptions) -> Model:
         program, config = self.program, _overridden(self.config, options)
+        batch = _batch(config, options)
         builder, weights, errors = Builder(), self._weights(options), Errors()
         dtype = F64 if config.precision == "float64" else F32
         inputs: dict[str, Value] = {}
@@ -58,7 +68,7 @@ class NnlSource:
             if not all(source in values for source in sources):
                 continue
             origin = Origin(name, layer.kind.text, layer.name.place)
-            site = Site(builder, origin, weights, dtype, config.batch, warnings=warnings)
+            site = Site(builder, origin, weights, dtype, batch, warnings=warnings)
             with errors.gather(), builder.at(origin):
                 operands = (values[source] for source in sources)
                 value = LAYERS[origin.kind](site, *operands, **self.arguments[name])
@@ -158,15 +168,23 @@ def _check_operand_counts(flow: Flow, errors: Errors) -> None:
 
 
 def _overridden(config: Config, options: ParseOptions) -> Config:
-    precision, batch = options.precision or config.precision, options.dims.get("batch")
+    precision = options.precision or config.precision
     if precision not in PRECISIONS:
         hint = did_you_mean(precision, PRECISIONS)
         raise error(Code.PRECISION, f"there is no precision `{precision}`", hint=hint)
-    for name, size in options.dims.items():
-        if name != "batch" or size < 1:
+    return replace(config, precision=precision)
+
+
+def _batch(config: Config, options: ParseOptions) -> Size:
+    ends = {name: (size,) for name, size in options.dims.items()} | dict(options.bounds)
+    for name, sizes in ends.items():
+        if name != _BATCH or sizes[0] < 1:
+            size = "..".join(map(str, sizes))
             hint = "a .nnl model has one dimension to set, `batch`, from 1"
             raise error(Code.OPTION, f"cannot set the dimension `{name}` to {size}", hint=hint)
-    return replace(config, precision=precision, batch=batch or config.batch)
+    if _BATCH in options.bounds:
+        return Symbol(_BATCH, *options.bounds[_BATCH]).size
+    return options.dims.get(_BATCH, config.batch)
 
 
 def _check_shapes(inputs: dict[str, Value], options: ParseOptions) -> None:
@@ -174,7 +192,7 @@ def _check_shapes(inputs: dict[str, Value], options: ParseOptions) -> None:
         if name not in inputs:
             hint = did_you_mean(name, inputs)
             raise error(Code.OPTION, f"the model has no input `{name}`", hint=hint)
-        if tuple(shape) != inputs[name].shape:
+        if shown(shape) != shown(inputs[name].shape):
             declared = f"its layer declares {list(inputs[name].shape)}, batch included"
             message = f"input `{name}` cannot have shape {list(shape)}: {declared}"
             raise error(Code.OPTION, message, inputs[name].node.origin.place)

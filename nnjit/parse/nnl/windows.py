@@ -10,23 +10,25 @@ from nnjit.errors import Code
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Window
-from nnjit.ir.graph.types import Shape
+from nnjit.ir.sizes import Size
 from nnjit.parse.nnl.parameters import Count, Flag, choice, wholes
 from nnjit.parse.nnl.site import Site
 from nnjit.parse.nnl.syntax import Literal
 
+Wholes: TypeAlias = tuple[int, ...]
+
 _AXES = {1: ("length", "channels"), 2: ("height", "width", "channels")}
 
 
-def _padding(count: int) -> Callable[[Literal], str | Shape]:
+def _padding(count: int) -> Callable[[Literal], str | Wholes]:
     named, explicit = choice("valid", "same"), wholes(count, 0)
     return lambda value: named(value) if isinstance(value, str) else explicit(value)
 
 
-One: TypeAlias = Annotated[Shape, wholes(1, 1)]
-Two: TypeAlias = Annotated[Shape, wholes(2, 1)]
-Ends: TypeAlias = Annotated[str | Shape, _padding(2)]
-Sides: TypeAlias = Annotated[str | Shape, _padding(4)]
+One: TypeAlias = Annotated[Wholes, wholes(1, 1)]
+Two: TypeAlias = Annotated[Wholes, wholes(2, 1)]
+Ends: TypeAlias = Annotated[str | Wholes, _padding(2)]
+Sides: TypeAlias = Annotated[str | Wholes, _padding(4)]
 
 
 def conv1d(
@@ -99,7 +101,7 @@ def avg_pool2d(
     count_padding: Flag = False,
 ) -> Value:
     windows = _pool_windows(site, x, kernel, stride, dilation, padding)
-    counted = [(window.before, window.after) for window in windows] if count_padding else None
+    counted = [(int(x.before), int(x.after)) for x in windows] if count_padding else None
     return functions.average_pool(x, _rounded_up(x, windows) if ceil_mode else windows, counted)
 
 
@@ -116,7 +118,7 @@ def _conv(
 
 
 def _windows(
-    site: Site, x: Value, kernel: Shape, stride: Shape, dilation: Shape, padding: str | Shape
+    site: Site, x: Value, kernel: Wholes, stride: Wholes, dilation: Wholes, padding: str | Wholes
 ) -> list[Window]:
     site.expect(x, *_AXES[len(kernel)])
     windows = []
@@ -134,7 +136,7 @@ def _windows(
 
 
 def _pool_windows(
-    site: Site, x: Value, kernel: Shape, stride: Shape, dilation: Shape, padding: str | Shape
+    site: Site, x: Value, kernel: Wholes, stride: Wholes, dilation: Wholes, padding: str | Wholes
 ) -> list[Window]:
     if not stride and len(set(kernel)) > 1:
         message = f"the kernel is not square, and both strides default to its height, {kernel[0]}"
@@ -146,7 +148,7 @@ def _pool_windows(
     return windows
 
 
-def _extended(window: Window, extent: int, positions: int) -> Window:
+def _extended(window: Window, extent: Size, positions: Size) -> Window:
     """With enough padding at the end for that many positions."""
     return replace(window, after=max(window.after, window.missing(extent, positions)))
 

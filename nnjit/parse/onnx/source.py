@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -50,6 +50,9 @@ class OnnxSource:
     @property
     def name(self) -> str:
         return self.path.stem if self.path else self.proto.graph.name or "model"
+
+    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
+        return self.inputs
 
     def translator(self, options: ParseOptions) -> Translator:
         builder = Specialiser()

@@ -29,7 +29,6 @@ from nnjit.ir.graph.types import (
     U32,
     Array,
     DType,
-    Shape,
     TensorType,
 )
 
@@ -58,8 +57,8 @@ class Entry:
 
     name: str
     dtype: DType
-    shape: Shape
-    signature: Shape
+    shape: tuple[int, ...]
+    signature: tuple[int, ...]
     """The shape, with -1 for each size that may be changed."""
     scales: Array
     zero_points: Array

@@ -18,7 +18,9 @@ from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import ancestry
-from nnjit.ir.graph.types import F32, I8, I32, I64, INTEGERS, Array, DType
+from nnjit.ir.graph.primitives import Extents
+from nnjit.ir.graph.types import F32, I8, I32, I64, INTEGERS, Array, DType, require
+from nnjit.ir.sizes import Size, at_most, maximum, most
 from nnjit.parse.tflite.file import Entry
 
 Function = TypeVar("Function", bound=Callable[..., Value | Sequence[Value]])
@@ -119,25 +121,33 @@ class Operand(Declared):
             raise self.malformed(f"has {count} scales {along}")
         return self.scales
 
-    def numbers(self, count: int | None = None) -> list[int]:
+    def formulas(self, count: int | None = None) -> list[Size]:
         """The elements of a tensor that gives sizes or axes."""
         self.expect(I32, I64)
         if count not in (None, self.value.size):
             raise self.malformed(f"has {self.value.size} elements; expected {count}")
+        if isinstance(self.value.op, Extents):
+            return list(self.value.op.sizes)
         if not self.value.is_constant:
-            message = f"`{self.entry.name}` decides a shape, so it must be a constant"
+            message = f"`{self.entry.name}` decides a shape, so it must be a constant or a size"
             raise self.builder.error(Code.DATA_DEPENDENT_SHAPE, message)
         work = sum(node.type.size for node in ancestry([self.value.node]))
         self.builder.spend_on_table(work, f"`{self.entry.name}`")
         return list(constant_value(self.value.node, self.builder.payload).ravel().tolist())
 
+    def numbers(self, count: int | None = None) -> list[int]:
+        """Those that cannot vary."""
+        return list(map(int, self.formulas(count)))
+
     def number(self) -> int:
         return self.numbers(1)[0]
 
-    def sizes(self, count: int | None = None) -> list[int]:
-        if min(sizes := self.numbers(count), default=0) < 0:
-            raise self.malformed(f"holds {min(sizes)}, which cannot be a size")
-        return sizes
+    def sizes(self, count: int | None = None) -> list[Size]:
+        for size in (sizes := self.formulas(count)):
+            if most(size) < 0:
+                raise self.malformed(f"holds {size}, which cannot be a size")
+            require(at_most(0, size), f"{size} is negative, so it cannot be a size")
+        return [maximum(size, 0) for size in sizes]
 
 
 @dataclass(frozen=True)

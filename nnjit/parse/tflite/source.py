@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from nnjit import files, limits
-from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
+from nnjit.errors import Code, Diagnostic, Errors, Place, error
 from nnjit.ir.graph.builder import Builder, Value, Values
 from nnjit.ir.graph.model import Layer, Model, Quantisation, Settings, Tensor
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, TensorType
+from nnjit.parse import dimensions
+from nnjit.parse.dimensions import Lessons
 from nnjit.parse.options import ParseOptions
 from nnjit.parse.tflite.file import Call, File, decode
 from nnjit.parse.tflite.operators import OPERATORS
@@ -36,6 +39,24 @@ class TfliteSource:
     @property
     def outputs(self) -> tuple[Tensor, ...]:
         return self._tensors(self.file.outputs)
+
+    @cached_property
+    def _free(self) -> dict[str, tuple[str, int, int]]:
+        """The input, the axis and the stored size of each dimension that may be changed."""
+        entries = (self.file.tensors[index] for index in self.file.inputs)
+        return {
+            f"{x.name}_{axis}": (x.name, axis, size)
+            for x, entry in zip(self.inputs, entries, strict=True)
+            for axis, (size, mark) in enumerate(zip(entry.shape, entry.signature, strict=False))
+            if mark == -1
+        }
+
+    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
+        named = {(x, axis): name for name, (x, axis, _) in self._free.items() if name in names}
+        return tuple(
+            replace(x, shape=tuple(named.get((x.name, at), n) for at, n in enumerate(x.shape)))
+            for x in self.inputs
+        )
 
     @property
     def _origin(self) -> Origin:
@@ -59,11 +80,19 @@ class TfliteSource:
         if options.precision == "float64":
             hint = "a TFLite model is computed in the types that it declares"
             raise error(Code.PRECISION, "float64 is not available", self._origin.place, hint)
+        model = self._build(options, Lessons())
+        if lessons := Lessons.of(model, self.outputs, options):
+            model = self._build(options, lessons)
+        dimensions.check_bounded_names(model.graph, options, self.place, self._free)
+        return model
+
+    def _build(self, options: ParseOptions, lessons: Lessons) -> Model:
         weights = None if options.weights is None else open_weights(options.weights)
         translation = _Translation(self.file, self._origin, weights)
         translation.check_operators()
-        inputs = self._tensors(self.file.inputs, self._input_shapes(options))
-        parameters = list(map(translation.add_input, self.file.inputs, inputs))
+        lessons.check(translation.builder)
+        pairs = zip(self.file.inputs, self._settled(options), strict=True)
+        parameters = [translation.add_input(index, tensor, lessons) for index, tensor in pairs]
         layers = [translation.add_call(at, call) for at, call in enumerate(self.file.calls)]
         results = [translation.operand(index).value for index in self.file.outputs]
         warnings: tuple[Diagnostic, ...] = ()
@@ -74,36 +103,22 @@ class TfliteSource:
             self.name,
             translation.builder.graph(parameters, results),
             translation.builder.payload,
-            inputs,
+            self._tensors(self.file.inputs, [x.shape for x in parameters]),
             self._tensors(self.file.outputs, [result.shape for result in results]),
             tuple(layers),
             Settings(precision=options.precision),
             warnings,
         )
 
-    def _input_shapes(self, options: ParseOptions) -> list[Shape]:
-        entries = {
-            x.name: self.file.tensors[index]
-            for x, index in zip(self.inputs, self.file.inputs, strict=True)
+    def _settled(self, options: ParseOptions) -> tuple[Tensor, ...]:
+        """A dimension that the options leave alone has its stored size."""
+        stored = {
+            name: size
+            for name, (tensor, _, size) in self._free.items()
+            if name not in options.bounds and tensor not in options.shapes
         }
-        errors, place = Errors(), self._origin.place
-        for symbol in options.dims:
-            hint = "a TFLite model's dimensions have no names; use --shape INPUT=N,N,..."
-            errors.add(Code.OPTION, f"no input has a dimension named `{symbol}`", place, hint)
-        for name, shape in options.shapes.items():
-            if name not in entries:
-                hint = did_you_mean(name, entries)
-                errors.add(Code.OPTION, f"no input is named `{name}`", place, hint)
-            elif not _fits(shape, signature := entries[name].signature):
-                message = f"input `{name}` is {list(signature)}, which {list(shape)} does not fit"
-                errors.add(Code.OPTION, message, place)
-        errors.raise_any()
-        return [options.shapes.get(name, entry.shape) for name, entry in entries.items()]
-
-
-def _fits(shape: Shape, signature: Shape) -> bool:
-    pairs = zip(shape, signature, strict=False)
-    return len(shape) == len(signature) and all(new > 0 and old in (new, -1) for new, old in pairs)
+        options = replace(options, dims={**stored, **options.dims})
+        return dimensions.settled(self.inputs_with(self._free), options, self.place)[0]
 
 
 class _Translation:
@@ -143,8 +158,10 @@ class _Translation:
         self._values[index] = value
         return value
 
-    def add_input(self, index: int, tensor: Tensor) -> Value:
-        return self._define(index, self.builder.input(tensor.name, tensor.type))
+    def add_input(self, index: int, tensor: Tensor, lessons: Lessons) -> Value:
+        given, seen = lessons.input(self.builder, tensor)
+        self._define(index, seen)
+        return given
 
     def operand(self, index: int) -> Operand:
         tensor = self._declared(index)
@@ -172,7 +189,7 @@ class _Translation:
             for index, value in zip(call.outputs, values, strict=True):
                 self._define(index, value)
         constants = (self._constant(self._declared(index)) for index in fresh)
-        parameters = sum(tensor.type.size for tensor in constants if tensor.learned)
+        parameters = sum(int(tensor.type.size) for tensor in constants if tensor.learned)
         return Layer(origin, tuple(value.type for value in values), parameters)
 
     def _results(self, call: Call) -> Values:

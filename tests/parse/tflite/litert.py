@@ -65,6 +65,29 @@ def one_operator(kind, operands, results, table=None, **options):
     return model
 
 
+def chained(*models):
+    """Each model comes with the values that it takes: 0 is the input, and n the nth result."""
+    whole, graph = models[0][0], models[0][0].subgraphs[0]
+    results = [graph.inputs[0], graph.outputs[0]]
+    for model, *sources in models[1:]:
+        part, start = model.subgraphs[0], len(graph.tensors)
+        taken = {index: results[at] for index, at in zip(part.inputs, sources, strict=True)}
+        for at, tensor in enumerate(part.tensors):
+            tensor.name = f"t{start + at}"
+            if tensor.buffer:
+                whole.buffers.append(model.buffers[tensor.buffer])
+                tensor.buffer = len(whole.buffers) - 1
+        (operator,) = part.operators
+        operator.opcodeIndex = len(whole.operatorCodes)
+        operator.inputs = [taken.get(index, start + index) for index in operator.inputs]
+        graph.outputs = operator.outputs = [start + index for index in operator.outputs]
+        whole.operatorCodes += model.operatorCodes
+        graph.tensors += part.tensors
+        graph.operators.append(operator)
+        results.append(graph.outputs[0])
+    return whole
+
+
 def load(path):
     return schema.ModelT.InitFromPackedBuf(path.read_bytes())
 
@@ -86,7 +109,11 @@ def reference(path):
     interpreter.allocate_tensors()
 
     def run(inputs):
-        for details, array in zip(interpreter.get_input_details(), inputs, strict=True):
+        pairs = list(zip(interpreter.get_input_details(), inputs, strict=True))
+        for details, array in pairs:
+            interpreter.resize_tensor_input(details["index"], array.shape, strict=True)
+        interpreter.allocate_tensors()
+        for details, array in pairs:
             interpreter.set_tensor(details["index"], array)
         interpreter.invoke()
         return [interpreter.get_tensor(x["index"]) for x in interpreter.get_output_details()]

@@ -129,6 +129,12 @@ case("ADD", (*BOTH, "int32"), binary("Add", fusedActivationFunction=RELU))
 case("ADD", INT8, binary("Add", 0.001), "fine")
 case("SUB", BOTH, binary("Sub"))
 case("MUL", (*BOTH, "int32"), binary("Mul", fusedActivationFunction=RELU6))
+case(
+    "FLOOR_DIV", ("int32",), lambda make: ([make.tensor(90, 4), ints(7, -7, 1, -2)], make.tensor())
+)
+case(
+    "FLOOR_MOD", ("int32",), lambda make: ([make.tensor(90, 4), ints(7, -7, 1, -2)], make.tensor())
+)
 case("DIV", FLOAT, binary("Div"))
 case("SQUARED_DIFFERENCE", BOTH, binary(scale=0.5))
 case("PRELU", BOTH, binary())
@@ -221,6 +227,7 @@ def reducing(axes, scale, **options):
 case("MEAN", BOTH, reducing((1, 2), 0.03, keepDims=True))
 case("MEAN", BOTH, reducing((-1,), 0.03), "last")
 case("MEAN", INT8, moving(ints(2, 1), table="Reducer"), "one-scale")
+case("REDUCE_PROD", ("float32", "int32"), reducing((0,), 1))
 case("SUM", BOTH, reducing((0, 2), 0.5))
 for kind, table in [("MAX", "ArgMax"), ("MIN", "ArgMin")]:
     case(f"REDUCE_{kind}", BOTH, moving(ints(1, -1), table="Reducer"))

@@ -116,6 +116,22 @@ def divide(out: Declared, x: Operand, y: Operand, *, fused_activation_function: 
     return requantise.activated(x.value / y.value, out, fused_activation_function)
 
 
+def _is_overshot(x: Value, y: Value) -> Value:
+    """Where a quotient that is rounded towards zero lies above the true one."""
+    rest = x.apply("remainder", y)
+    return where(y < 0, rest > 0, rest < 0)
+
+
+@operator("FLOOR_DIV", dtypes=(I32,))
+def floor_divide(out: Declared, x: Operand, y: Operand) -> Value:
+    return x.value / y.value - _is_overshot(x.value, y.value).cast(I32)
+
+
+@operator("FLOOR_MOD", dtypes=(I32, I64))
+def floor_remainder(out: Declared, x: Operand, y: Operand) -> Value:
+    return x.value.apply("remainder", y.value) + where(_is_overshot(x.value, y.value), y.value, 0)
+
+
 @operator("SQUARED_DIFFERENCE", dtypes=(F32, I8, I32))
 def squared_difference(out: Declared, x: Operand, y: Operand) -> Value:
     out.expect(x.dtype)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import pad_axis, repeat, take, where
+from nnjit.ir.graph.functions import along, arange, clip, maximum, pad_axis, repeat, take, where
 from nnjit.ir.graph.types import F32, I32, Array, require
+from nnjit.ir.sizes import Size, at_most, exact_quotient, is_below
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
+from nnjit.parse.tflite.requantise import round_away
 
 # Of a position between pixels, in int8.
 _FRACTION_BITS = 10
@@ -35,10 +37,10 @@ def space_to_depth(out: Declared, x: Operand, *, block_size: int) -> Value:
     return blocks.transpose((0, 1, 3, 2, 4, 5)).reshape((batch, rows, columns, -1))
 
 
-def _blocks(x: Operand, block: Operand, edges: Operand) -> list[tuple[int, int, int]]:
+def _blocks(x: Operand, block: Operand, edges: Operand) -> list[tuple[int, Size, Size]]:
     """For each spatial axis: the block's size, and the widths before and after."""
     require(x.value.rank in (3, 4), f"expected 3 or 4 axes, found {list(x.value.shape)}")
-    sizes, widths = block.sizes(x.value.rank - 2), edges.sizes(2 * x.value.rank - 4)
+    sizes, widths = [*map(int, block.sizes(x.value.rank - 2))], edges.sizes(2 * x.value.rank - 4)
     require(min(sizes) > 0, "a block's size must be positive")
     return list(zip(sizes, widths[::2], widths[1::2], strict=True))
 
@@ -59,16 +61,18 @@ def batch_to_space(out: Declared, x: Operand, block: Operand, crops: Operand) ->
     for axis, (size, before, after) in enumerate(_blocks(x, block, crops), 1):
         y = y.reshape((size, -1, *y.shape[1:])).move_axis(0, axis + 1)
         y = y.reshape((*y.shape[:axis], -1, *y.shape[axis + 2 :]))
-        require(before + after <= y.shape[axis], f"axis {axis} is shorter than its crops")
+        require(at_most(before + after, y.shape[axis]), f"axis {axis} is shorter than its crops")
         y = y.slice(axis, before, y.shape[axis] - after)
     return y
 
 
-def _new_sizes(x: Operand, sizes: Operand) -> list[tuple[int, int, int]]:
+def _new_sizes(x: Operand, sizes: Operand) -> list[tuple[int, Size, Size]]:
     """Each spatial axis, with its old and its new size."""
     old, new = x.with_rank(4).shape[1:3], sizes.sizes(2)
-    require(min(*old, *new) > 0, "an image cannot be empty")
-    x.builder.spend_on_table(max(*old, *new), "the resizing")
+    for size in (*old, *new):
+        require(at_most(1, size), "an image cannot be empty")
+    fixed = (size for size in (*old, *new) if isinstance(size, int))
+    x.builder.spend_on_table(max(fixed, default=0), "the resizing")
     return list(zip((1, 2), old, new, strict=True))
 
 
@@ -80,11 +84,28 @@ def _places(old: int, new: int, aligns_corners: bool, is_centred: bool) -> Array
 
 
 def _picked(x: Value, places: Array, axis: int) -> Value:
-    old = x.shape[axis]
+    old = int(x.shape[axis])
     places, times = np.clip(places, 0, old - 1), max(1, len(places) // old)
     if np.array_equal(places, np.arange(old).repeat(times)):
         return repeat(x, axis, times)
     return take(x, x.builder.literal(places, I32), axis)
+
+
+def _varying_places(
+    x: Value, old: Size, new: Size, aligns_corners: bool, is_centred: bool, one: int = 1
+) -> Value:
+    """As `_places`, worked out as the code runs. In integers, `one` stands for a whole pixel."""
+    ends, dtype = is_below(1, new) * aligns_corners, F32 if one == 1 else I32
+    span, count = (x.builder.extents([size - ends]).cast(dtype) for size in (old, new))
+    numbers = arange(x.builder, new).cast(dtype)
+    if dtype == F32:
+        return (numbers + is_centred / 2) * (span / count)
+    step = ((span << _FRACTION_BITS) + (count >> 1)) / count
+    return numbers * step + ((step >> 1) - one // 2) * int(is_centred)
+
+
+def _taken(x: Value, places: Value, axis: int) -> Value:
+    return take(x, clip(places.cast(I32), 0, x.shape[axis] - 1), axis)
 
 
 @movement("RESIZE_NEAREST_NEIGHBOR")
@@ -98,9 +119,33 @@ def resize_nearest(
 ) -> Value:
     y = x.value
     for axis, old, new in _new_sizes(x, sizes):
-        places = _places(old, new, align_corners, half_pixel_centers)
-        y = _picked(y, np.floor(places.astype(float) + align_corners / 2), axis)
+        if isinstance(old, int) and isinstance(new, int):
+            places = _places(old, new, align_corners, half_pixel_centers)
+            y = _picked(y, np.floor(places.astype(float) + align_corners / 2), axis)
+        elif not align_corners and _is_power_of_two(times := exact_quotient(new, old) or 0):
+            y = repeat(y, axis, times)
+        else:
+            found = _varying_places(y, old, new, align_corners, half_pixel_centers)
+            y = _taken(y, round_away(found) if align_corners else found, axis)
     return y
+
+
+def _is_power_of_two(size: Size) -> bool:
+    """The reciprocal of one is exact in float32."""
+    return isinstance(size, int) and size.bit_count() == 1
+
+
+def _blended(y: Value, axis: int, new: Size, aligns_corners: bool, is_centred: bool) -> Value:
+    """Along an axis whose old or new size varies."""
+    one = 1 if y.dtype == F32 else 2**_FRACTION_BITS
+    places = _varying_places(y, y.shape[axis], new, aligns_corners, is_centred, one)
+    if y.dtype == F32:
+        places -= is_centred / 2
+        below, above = maximum(places.apply("floor"), 0), places.apply("ceil")
+    else:
+        below, above = maximum(places >> _FRACTION_BITS, 0), -(-places >> _FRACTION_BITS)
+    share = along(places - below * one, axis, y.rank)
+    return _taken(y, below, axis) * (one - share) + _taken(y, above, axis) * share
 
 
 @operator("RESIZE_BILINEAR", keeps_coding=True)
@@ -115,6 +160,9 @@ def resize_bilinear(
     is_float = x.dtype == F32
     y, one = (x.value, 1) if is_float else (x.value.cast(I32), 2**_FRACTION_BITS)
     for axis, old, new in _new_sizes(x, sizes):
+        if not isinstance(old, int) or not isinstance(new, int):
+            y = _blended(y, axis, new, align_corners, half_pixel_centers)
+            continue
         if is_float:
             places = _places(old, new, align_corners, half_pixel_centers) - half_pixel_centers / 2
         else:

@@ -7,12 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nnjit.ir import sizes
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import iota, minimum, reduce, where
+from nnjit.ir.graph.functions import iota, maximum, minimum, reduce, where
 from nnjit.ir.graph.primitives import Rounding, Window
 from nnjit.ir.graph.types import F32, I8, I32, I64, U8
 from nnjit.ir.quantise import integers
+from nnjit.ir.sizes import Dim, Size, product
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.operators.windows import slid
 from nnjit.parse.tflite.registry import Declared, Operand, operator
@@ -52,16 +54,29 @@ def _axes(x: Operand, axes: Operand) -> set[int]:
     return set(map(x.value.axis, axes.numbers()))
 
 
-def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: int) -> Value:
+def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: Size) -> Value:
     """The division goes into the multiplier, which may lose its leading bit to it."""
     out.expect(I8)
     scale = requantise.checked(float(x.scale) / float(out.scale), out)
     multiplier, shift = map(int, integers.fixed_point(scale))
+    total = reduce(x.centred, "add", axes, keep=keep)
+    if isinstance(divisor, Dim):
+        return requantise.activated(_share(total, divisor, multiplier, shift) + out.zero_point, out)
     places = max(0, min(divisor.bit_length() - 1, 31 - shift))
     multipliers, shifts = np.array((multiplier << places) // divisor), np.array(shift + places)
-    total = reduce(x.centred, "add", axes, keep=keep)
     scaled = integers.rescale(total, multipliers, shifts, Rounding.TWICE, out.zero_point)
     return requantise.activated(scaled, out)
+
+
+def _share(total: Value, divisor: Dim, multiplier: int, shift: int) -> Value:
+    """The rescaling of `_total`, with its multiplier and shift worked out as the code runs."""
+    count = total.builder.extents([divisor], shape=())
+    bits = total.builder.literal(range(1, min(sizes.most(divisor).bit_length(), 32 - shift)), I64)
+    places = reduce(minimum(count >> bits, 1), "add", [0], keep=False)
+    shifts = places.cast(I32) + shift
+    fraction = (count.like(multiplier) << places) / count
+    scaled = integers.multiply_fraction(total << maximum(-shifts, 0), fraction)
+    return integers.shift_rounding(scaled, maximum(shifts, 0))
 
 
 @operator("MEAN")
@@ -69,7 +84,7 @@ def mean(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -
     reduced = _axes(x, axes)
     if x.dtype == F32:
         return functions.mean(x.value, reduced, keep=keep_dims)
-    count = max(1, math.prod(x.value.shape[axis] for axis in reduced))
+    count = sizes.maximum(product(x.value.shape[axis] for axis in reduced), 1)
     return _total(out, x, reduced, keep_dims, count)
 
 
@@ -78,6 +93,11 @@ def total(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) 
     if x.dtype == I8:
         return _total(out, x, _axes(x, axes), keep_dims, 1)
     return reduce(x.value, "add", _axes(x, axes), keep=keep_dims)
+
+
+@operator("REDUCE_PROD", dtypes=(F32, I32, I64))
+def multiplied(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
+    return reduce(x.value, "multiply", _axes(x, axes), keep=keep_dims)
 
 
 def _register_extreme(suffix: str, combiner: str, worst: float) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit import limits
+from nnjit.ir import sizes
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import maximum, minimum, pad, reduce, where
 from nnjit.ir.graph.primitives import Conv, MatMul, Window
@@ -81,7 +82,7 @@ def _asymmetric(x: Value) -> tuple[Value, Value, Value]:
 
 
 def _groups(x: Value, weights: Value) -> int:
-    return max(1, x.shape[-1] // max(1, weights.shape[-2]))
+    return max(1, int(x.shape[-1]) // max(1, int(weights.shape[-2])))
 
 
 @operator("CONV_2D")
@@ -119,10 +120,10 @@ def depthwise_conv_2d(
     dilation_w_factor: int,
     fused_activation_function: int,
 ) -> Value:
-    image, (_, *sizes, count) = x.with_rank(4), filters.with_rank(4).shape
+    image, (_, *kernel, count) = x.with_rank(4), filters.with_rank(4).shape
     steps = (stride_h, stride_w), (dilation_h_factor, dilation_w_factor)
-    op = Conv(slid(image, padding, sizes, *steps), image.shape[-1])
-    weights = filters.value.reshape((*sizes, 1, count))
+    op = Conv(slid(image, padding, kernel, *steps), int(image.shape[-1]))
+    weights = filters.value.reshape((*kernel, 1, count))
     layer = _Layer(op, filters, 3, weights, bias, fused_activation_function)
     return layer.result(out, x, image, is_asymmetric=True)
 
@@ -164,9 +165,9 @@ def transpose_conv(
     """One convolution, with a set of filters for each place in a stride's block of the result."""
     x.expect(F32, I8)
     filters.expect(x.dtype)
-    image, (count, *sizes, channels) = x.with_rank(4), filters.with_rank(4).shape
+    image, (count, *kernel, channels) = x.with_rank(4), filters.with_rank(4).shape
     strides, extents = (stride_h, stride_w), shape.sizes(4)[1:3]
-    forward = slid(x.builder.literal(0).broadcast((1, *extents, 1)), padding, sizes, strides)
+    forward = slid(x.builder.literal(0).broadcast((1, *extents, 1)), padding, kernel, strides)
     limits.WINDOW.check(places := stride_h * stride_w, "the stride", x.builder.origin.place)
     taps = [math.ceil(w.size / w.stride) for w in forward]
     widths = [(0, n * w.stride - w.size) for n, w in zip(taps, forward, strict=True)]
@@ -175,7 +176,11 @@ def transpose_conv(
     weights = weights.slice(1, None, None, -1).slice(3, None, None, -1)
     weights = weights.transpose((1, 3, 5, 2, 4, 0)).reshape((*taps, channels, places * count))
     windows = tuple(
-        Window(n, before=n - 1, after=max(0, math.ceil((w.before + new) / w.stride) - old))
+        Window(
+            n,
+            before=n - 1,
+            after=sizes.maximum(sizes.ceil_divide(w.before + new, w.stride) - old, 0),
+        )
         for n, w, old, new in zip(taps, forward, image.shape[1:3], extents, strict=True)
     )
     layer = _Layer(Conv(windows), filters, 0, weights, bias, fused_activation_function, places)

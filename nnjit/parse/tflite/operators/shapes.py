@@ -10,6 +10,7 @@ from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import concat, take, where, without_axes
 from nnjit.ir.graph.types import I32, I64, require
+from nnjit.ir.sizes import Condition, Size, Undecided, at_most, equal, maximum
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
 
@@ -19,13 +20,16 @@ def reshape(
     out: Declared, x: Operand, shape: Operand | None = None, *, new_shape: Sequence[int] = ()
 ) -> Value:
     if shape and shape.value.rank == 1 and shape.dtype == I32:
-        return x.value.reshape(shape.numbers())
+        return x.value.reshape(shape.formulas())
     # Old converters wrote a scalar's shape as [0].
     return x.value.reshape(() if list(new_shape) == [0] else new_shape)
 
 
 @operator("SQUEEZE", dtypes=())
 def squeeze(out: Declared, x: Operand, *, squeeze_dims: Sequence[int] = ()) -> Value:
+    for size in () if squeeze_dims else x.value.shape:
+        if isinstance(equal(size, 1), Condition):
+            raise Undecided(size)
     ones = {axis for axis, size in enumerate(x.value.shape) if size == 1}
     return without_axes(x.value, set(map(x.value.axis, squeeze_dims)) or ones)
 
@@ -48,7 +52,7 @@ def transpose(out: Declared, x: Operand, order: Operand) -> Value:
 @operator("SHAPE", dtypes=())
 def shape_of(out: Declared, x: Operand) -> Value:
     out.expect(I32, I64)
-    return x.builder.literal(x.value.shape).cast(out.dtype)
+    return x.builder.extents(x.value.shape).cast(out.dtype)
 
 
 @movement("BROADCAST_TO")
@@ -84,10 +88,10 @@ def pack(out: Declared, *parts: Operand, axis: int = 0) -> Value:
     return concat([_with_axis(part.value, axis) for part in parts], axis)
 
 
-def _cut(x: Value, axis: int, sizes: Sequence[int]) -> list[Value]:
-    fits = min(sizes, default=0) >= 0 and sum(sizes) == x.shape[x.axis(axis)]
-    require(fits, f"cannot split axis {axis} of {list(x.shape)} into {len(sizes)} such parts")
-    ends = itertools.pairwise([0, *itertools.accumulate(sizes)])
+def _cut(x: Value, axis: int, sizes: Sequence[Size]) -> list[Value]:
+    for fits in (*(at_most(0, size) for size in sizes), equal(sum(sizes), x.shape[x.axis(axis)])):
+        require(fits, f"cannot split axis {axis} of {list(x.shape)} into {len(sizes)} such parts")
+    ends = itertools.pairwise(itertools.accumulate([0, *sizes]))
     return [x.slice(axis, start, stop) for start, stop in ends]
 
 
@@ -99,7 +103,8 @@ def _evenly(x: Value, axis: int, count: int) -> list[Value]:
 @movement("UNPACK")
 def unpack(out: Declared, x: Operand, *, axis: int = 0) -> list[Value]:
     axis = x.value.axis(axis)
-    return [without_axes(part, [axis]) for part in _evenly(x.value, axis, x.value.shape[axis])]
+    parts = _evenly(x.value, axis, int(x.value.shape[axis]))
+    return [without_axes(part, [axis]) for part in parts]
 
 
 @operator("SPLIT", dtypes=(I32,))
@@ -110,7 +115,7 @@ def split(out: Declared, axis: Operand, x: Operand, *, num_splits: int) -> list[
 
 @movement("SPLIT_V")
 def split_by_sizes(out: Declared, x: Operand, sizes: Operand, axis: Operand) -> list[Value]:
-    along, given = x.value.axis(axis.number()), sizes.numbers()
+    along, given = x.value.axis(axis.number()), sizes.formulas()
     rest = x.value.shape[along] - sum(given) - 1
     return _cut(x.value, along, [rest if size == -1 else size for size in given])
 
@@ -118,9 +123,12 @@ def split_by_sizes(out: Declared, x: Operand, sizes: Operand, axis: Operand) -> 
 @movement("SLICE")
 def slice_(out: Declared, x: Operand, starts: Operand, sizes: Operand) -> Value:
     y, rank = x.value, x.value.rank
-    for axis, (start, size) in enumerate(zip(starts.sizes(rank), sizes.numbers(rank), strict=True)):
+    for axis, start, size in zip(
+        range(rank), starts.sizes(rank), sizes.formulas(rank), strict=True
+    ):
         stop = y.shape[axis] if size == -1 else start + size
-        require(start <= stop <= y.shape[axis], f"axis {axis} has no elements {start} to {stop}")
+        for fits in (at_most(start, stop), at_most(stop, y.shape[axis])):
+            require(fits, f"axis {axis} has no elements {start} to {stop}")
         y = y.slice(axis, start, stop)
     return y
 
@@ -141,9 +149,9 @@ def strided_slice(
     offset: bool = False,
 ) -> Value:
     """Python's indexing, with a bit in a mask for each item that is not a whole slice."""
-    count, y, axis = starts.value.size, x.value, 0
+    count, y, axis = int(starts.value.size), x.value, 0
     limits.RANK.check(count, "the index", x.builder.origin.place)
-    items = zip(starts.numbers(), stops.numbers(count), steps.numbers(count), strict=True)
+    items = zip(starts.formulas(), stops.formulas(count), steps.numbers(count), strict=True)
     for at, (start, stop, step) in enumerate(items):
         if ellipsis_mask >> at & 1:
             later = sum(not new_axis_mask >> other & 1 for other in range(at + 1, count))
@@ -162,7 +170,7 @@ def strided_slice(
     return y
 
 
-def _widths(x: Operand, widths: Operand) -> list[tuple[int, int]]:
+def _widths(x: Operand, widths: Operand) -> list[tuple[Size, Size]]:
     sizes = widths.sizes(2 * x.value.rank)
     return list(zip(sizes[::2], sizes[1::2], strict=True))
 
@@ -181,7 +189,8 @@ def mirror_pad(out: Declared, x: Operand, widths: Operand, *, mode: int = 0) -> 
     y, skipped = x.value, int(mode == 0)
     for axis, (before, after) in enumerate(_widths(x, widths)):
         end = y.shape[axis] - skipped
-        require(max(before, after) <= max(end, 0), f"axis {axis} is shorter than its reflection")
+        fits = at_most(maximum(before, after), maximum(end, 0))
+        require(fits, f"axis {axis} is shorter than its reflection")
         sides = y.slice(axis, skipped, skipped + before), y.slice(axis, end - after, end)
         first, last = (side.slice(axis, None, None, -1) for side in sides)
         y = concat([first, y, last], axis) if before or after else y

@@ -13,6 +13,7 @@ from nnjit.ir.graph.functions import minimum, reduce, take
 from nnjit.ir.graph.types import F32, I8, I32, I64, U8, U32, Array
 from nnjit.ir.quantise import integers
 from nnjit.ir.quantise.integers import multiply_fraction
+from nnjit.ir.sizes import most
 from nnjit.parse.tflite.registry import Declared, Operand, operator
 
 _ONE = 2**31
@@ -30,7 +31,7 @@ def softmax(out: Declared, x: Operand, *, beta: float) -> Value:
     step = beta * float(x.scale) * 2 ** (31 - _EXPONENT_BITS)
     if not step > 1:
         raise x.builder.error(Code.UNSUPPORTED, "beta times the input's scale is too small")
-    if (depth := x.value.shape[x.value.axis(-1)]) >= 2**_SUM_BITS:
+    if (depth := most(x.value.shape[x.value.axis(-1)])) >= 2**_SUM_BITS:
         raise x.unsupported(f"has rows of {depth}, whose sums may overflow the reference's")
 
     table = _powers(min(step, _ONE - 1))

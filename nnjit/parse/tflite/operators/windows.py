@@ -8,6 +8,7 @@ from nnjit import limits
 from nnjit.errors import Code
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Window
+from nnjit.ir.sizes import Size
 
 SAME, VALID = 0, 1
 
@@ -15,10 +16,11 @@ SAME, VALID = 0, 1
 def slid(
     x: Value,
     padding: int,
-    sizes: Sequence[int],
+    kernel: Sequence[Size],
     strides: Sequence[int],
     dilations: Sequence[int] = (1, 1),
 ) -> tuple[Window, ...]:
+    sizes = list(map(int, kernel))
     if padding not in (SAME, VALID):
         raise x.builder.error(Code.MALFORMED_MODEL, f"there is no padding of kind {padding}")
     if min(*sizes, *strides, *dilations) < 1:
