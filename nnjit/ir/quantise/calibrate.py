@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -36,9 +36,9 @@ def quantise(model: Model, samples: Sequence[Sequence[Array]] | None) -> Model:
     evaluator = _holding(model.payload)
     found = [evaluator.outputs(graph, sample) for sample in samples]
     notes = (
-        _report(tensor, np.stack([x[at] for x in found]), np.stack([x[at] for x in expected]))
+        note
         for at, tensor in enumerate(model.outputs)
-        if tensor.type.size
+        for note in _report(tensor, [(x[at], y[at]) for x, y in zip(found, expected, strict=True)])
     )
     return replace(model, graph=graph, warnings=(*model.warnings, *notes))
 
@@ -69,8 +69,16 @@ def _surveyed(
     return [outputs[node] for node in graph.outputs]
 
 
-def _report(tensor: Tensor, found: Array, expected: Array) -> Diagnostic:
-    found, expected = found.astype(F64), expected.astype(F64)
+def _report(tensor: Tensor, pairs: Sequence[tuple[Array, Array]]) -> Iterator[Diagnostic]:
+    """A pair has one sample's result in int8 and in float32."""
+    alike = [(x.ravel(), y.ravel()) for x, y in pairs if x.shape == y.shape]
+    if len(alike) < len(pairs):
+        count = f"{len(pairs) - len(alike)} of {len(pairs)} calibration samples"
+        message = f"in int8, `{tensor.name}` has another shape than in float32 for {count}"
+        yield Diagnostic(Code.QUANTISED, message)
+    if not any(x.size for x, _ in alike):
+        return
+    found, expected = (np.concatenate(side).astype(F64) for side in zip(*alike, strict=True))
     with np.errstate(all="ignore"):
         errors = np.where(found == expected, 0, abs(found - expected))
     message = (
@@ -78,4 +86,4 @@ def _report(tensor: Tensor, found: Array, expected: Array) -> Diagnostic:
         f" {errors.mean():.2g} on average over the calibration samples,"
         f" where its largest value is {abs(expected).max():.3g}"
     )
-    return Diagnostic(Code.QUANTISED, message)
+    yield Diagnostic(Code.QUANTISED, message)

@@ -31,6 +31,7 @@ from nnjit.ir.graph.primitives import (
 )
 from nnjit.ir.graph.types import F32, F64, I8, I32, Array
 from nnjit.ir.quantise import integers
+from nnjit.ir.sizes import most, product
 
 # The least and the greatest value of each float tensor over the samples, 0 included.
 Survey: TypeAlias = dict[Node, tuple[float, float]]
@@ -84,8 +85,8 @@ def has_float_weights(node: Node) -> bool:
     if not isinstance(node.op, Conv | MatMul) or node.type.dtype != F32 or node.is_constant:
         return False
     weights = node.operands[1]
-    terms = math.prod(weights.type.shape[:-1])
-    return weights.is_constant and 0 < terms <= _MOST_TERMS and node.type.size > 0
+    terms = most(product(weights.type.shape[:-1]))
+    return weights.is_constant and 0 < terms <= _MOST_TERMS and most(node.type.size) > 0
 
 
 def convert(graph: Graph, payload: Payload, survey: Survey | None) -> Graph:
@@ -152,11 +153,11 @@ class _Conversion:
                 coding = self._coding(node)
                 parts = (self._sums(part).stored(*coding).value for part in node.operands)
                 return _Stored(self.builder.add(node.op, *parts), *coding)
-            case Pool("add", windows) if x.type.size < 2**23:
+            case Pool("add", windows) if most(x.type.size) < 2**23:
                 stored, terms = self._stored(x), math.prod(window.size for window in windows)
                 sums = integers.window_sums(stored.value, windows, stored.zero)
                 return _Sums(sums - terms * stored.zero, np.array(stored.scale))
-            case Reduce("add", axes) if x.type.size < 2**23:
+            case Reduce("add", axes) if most(x.type.size) < 2**23:
                 stored = self._stored(x)
                 return _Sums(reduce(stored.centred, "add", axes), np.array(stored.scale))
             case Apply(function) if len(node.operands) == 2 and x.type == node.type:

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 import nnjit
+from nnjit import compiler, parse
 from nnjit.cli import main
 from nnjit.ir.graph.primitives import Apply, Conv, MatMul
 from nnjit.ir.graph.types import F32, I8
+from nnjit.options import Options
 from tests import needs
+from tests.artifacts import onnx_model
 from tests.parse.nnl import sources
 from tests.targets import machines
 
@@ -125,3 +128,48 @@ def test_bad_samples(samples, code, message, tmp_path):
 def test_samples_without_int8_are_refused():
     with pytest.raises(nnjit.NnjitError, match="--precision int8"):
         nnjit.jit(MNIST / "mnist.nnl", calibration=INT8["calibration"])
+
+
+IMAGES = {"batch": (1, 3), "h": (4, 40), "w": (4, 40)}
+
+
+def any_image():
+    random = np.random.default_rng(0)
+    return onnx_model(
+        """m (float[batch, 3, h, w] x) => (float[batch, 8, a, b] map, float[batch, 8, 1, 1] y) {
+            c = Conv <pads = [1, 1, 1, 1], strides = [2, 2]> (x, f) r = Relu(c)
+            p = MaxPool <kernel_shape = [2, 2]> (r) map = Conv <pads = [1, 1, 1, 1]> (p, g)
+            y = GlobalAveragePool(map) }""",
+        f=random.standard_normal((8, 3, 3, 3), F32),
+        g=random.standard_normal((8, 8, 3, 3), F32),
+    )
+
+
+@pytest.mark.parametrize("key", ["x/{}", "arr_{}"])
+def test_samples_of_different_shapes(key, tmp_path):
+    random, model = np.random.default_rng(1), any_image()
+    shapes = (3, 9, 31), (7, 3, 12, 5), (2, 1, 3, 40, 40)
+    # The first sample alone would leave most values clipped.
+    arrays = [random.standard_normal(x, F32) * (0.1 + at) for at, x in enumerate(shapes)]
+    np.savez(tmp_path / "s.npz", **{key.format(at): x for at, x in enumerate(arrays)})
+    options = {"precision": "int8", "calibration": tmp_path / "s.npz", "dims": IMAGES}
+    images = [2 * random.standard_normal(x, F32) for x in [(1, 3, 4, 4), (3, 3, 37, 18)]]
+    exact, rounded = (
+        np.concatenate([y.ravel() for x in images for y in run(x)])
+        for run in (nnjit.jit(model), nnjit.jit(model, **options))
+    )
+    assert abs(rounded - exact).max() < 0.05 * abs(exact).max()
+    built = compiler.build_model(parse.read(model), Options(**options))
+    assert [x.code for x in built.warnings] == ["W007", "W007"]
+    assert {n.operands[0].type.dtype for n in built.graph.nodes if isinstance(n.op, Conv)} == {I8}
+
+
+def test_a_sample_out_of_bounds(tmp_path):
+    with pytest.raises(nnjit.NnjitError, match=r"(?s)`h` = 41, expected 4\.\.40.*samples\.npy"):
+        nnjit.jit(any_image(), dims=IMAGES, **saved(tmp_path, np.ones((2, 3, 41, 8), F32)))
+
+
+def test_a_bounded_batch_is_quantised_as_a_fixed_one():
+    images = np.load(MNIST / "held_out.npz")["images"][:5].astype(F32).reshape(5, 28, 28, 1)
+    one, many = (nnjit.jit(MNIST / "mnist.nnl", dims=x, **INT8) for x in ({}, {"batch": (1, 8)}))
+    np.testing.assert_allclose(many(images), [one(x[None])[0] for x in images], atol=0.02)
