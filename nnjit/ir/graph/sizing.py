@@ -44,6 +44,12 @@ def check_bounds(graph: Graph) -> None:
         check_bounds(body)
 
 
+def with_bounds(symbol: Symbol) -> str:
+    """As `--dim` takes it."""
+    end = "" if symbol.most == UNBOUNDED else symbol.most
+    return f"{symbol}={symbol.least}..{end}{' (found)' * symbol.is_found}"
+
+
 def sizes_of_inputs(
     inputs: Iterable[tuple[str, TensorType]], shapes: Iterable[Sequence[int]]
 ) -> Sizes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise
@@ -35,7 +36,7 @@ from nnjit.ir.kernel.steps import (
     points,
     stores,
 )
-from nnjit.ir.sizes import least, most
+from nnjit.ir.sizes import Dim, Size, least, most, substitute, symbols_of
 
 Lines: TypeAlias = Iterable[str]
 
@@ -50,15 +51,42 @@ def program_text(program: Program) -> str:
         f"  threads {program.threads}, weights {program.weight_bytes} bytes,"
         f" workspace {plan.bytes} bytes",
     ]
+    for symbol in program.symbols:
+        source = "found" if symbol.is_found else "given"
+        lines.append(f"  {source} {_formula(symbol.size)}, from {symbol.least} to {symbol.most}")
+    for call in program.checks:
+        lines += (f"  {check}" for check in _checks(call))
     body = _statements(program, program.statements)
     if program.parts > 1:
         body = _under(f"for each of {program.parts} parts of the batch:", body)
     return "\n".join((*lines, *body)) + "\n"
 
 
+def _formula(size: Size) -> str:
+    """A name that could be misread is quoted."""
+    odd = (symbol for symbol in symbols_of(size) if not symbol.name.isidentifier())
+    return str(substitute(size, {x.name: replace(x, name=f"`{x}`").size for x in odd}))
+
+
+def _factor(size: Size) -> str:
+    """In brackets, unless it is one number or one name."""
+    return f"({_formula(size)})" if isinstance(size, Dim) and not size.symbol else _formula(size)
+
+
+def _checks(call: Call) -> Iterator[str]:
+    for condition in call.conditions:
+        left, right = map(_formula, (condition.left, condition.right))
+        relation = "==" if condition.is_equality else "<="
+        yield f"check {left} {relation} {right}  # {call.origins[0].name}"
+
+
 def _under(head: str, body: Lines) -> Iterator[str]:
     yield head
-    yield from (line and f"  {line}" for line in body)
+    yield from _indented(body)
+
+
+def _indented(body: Lines) -> Iterator[str]:
+    return (line and f"  {line}" for line in body)
 
 
 def _statements(program: Program, statements: Iterable[Statement]) -> Iterator[str]:
@@ -88,9 +116,10 @@ class _Printer:
         self.counts: Counter[str] = Counter()
         self.uses: Counter[Expression] = Counter()
         self.pending: list[str] = []
+        self.taken = {symbol.name for symbol in program.symbols}
 
     def name(self, thing: object, stem: str) -> str:
-        if thing not in self.names:
+        while thing not in self.names or self.names[thing] in self.taken:
             self.names[thing] = f"{stem}{self.counts[stem] or ''}"
             self.counts[stem] += 1
         return self.names[thing]
@@ -98,13 +127,15 @@ class _Printer:
     def __iter__(self) -> Iterator[str]:
         for buffer in self.call.buffers:
             stem = _STEMS.get(buffer.space, "y" if buffer in self.call.written else "x")
-            yield f"{self.name(buffer, stem)}: {buffer.type} = {_place(self.program, buffer)}"
+            type = f"{buffer.type.dtype.name}[{', '.join(map(_formula, buffer.type.shape))}]"
+            yield f"{self.name(buffer, stem)}: {type} = {_place(self.program, buffer)}"
         for step in self.call.steps:
             if self.call.shared:
-                note = f"{points(step.outer)} tasks for {self.program.threads} threads"
+                note = f"{_factor(points(step.outer))} tasks for {self.program.threads} threads"
                 yield from _under(f"in parallel, {note}:", self.step(step))
             else:
                 yield from self.step(step)
+        yield from _checks(self.call)
 
     # Steps. Each loop names its axis before its body is written, so bodies are generators.
 
@@ -115,12 +146,13 @@ class _Printer:
         elif axes[0].size == 1:
             yield from self.loops(axes[1:], stem, body, last)
         else:
-            head = f"for {self.name(axes[0], stem)} in 0..{axes[0].size}{'' if axes[1:] else last}:"
+            end = f"{_factor(axes[0].size)}{'' if axes[1:] else last}"
+            yield f"for {self.name(axes[0], stem)} in 0..{end}:"
             if isinstance(cut := axes[0], Blocks):
-                even = f"even_block({self.names[cut]}, {cut.size}, {cut.length}, {cut.unit})"
-                yield head
-                head = f"  {self.name(cut.start, 'start')}, {cut.part} = {even}"
-            yield from _under(head, self.loops(axes[1:], stem, body, last))
+                sizes = ", ".join(map(_formula, (cut.size, cut.length, cut.unit)))
+                block = f"{self.name(cut.start, 'start')}, {_formula(cut.part.size)}"
+                yield f"  {block} = even_block({self.names[cut]}, {sizes})"
+            yield from _indented(self.loops(axes[1:], stem, body, last))
 
     def step(self, step: Step) -> Iterator[str]:
         if isinstance(step, Repeat):
@@ -184,7 +216,9 @@ class _Printer:
         if not product.edge or whole == columns.size:
             return text
         edge = self.value(product.edge)
-        return f"({text} if {self.names[columns]} < {whole} else {edge})" if whole else edge
+        return (
+            f"({text} if {self.names[columns]} < {_formula(whole)} else {edge})" if whole else edge
+        )
 
     def nest(self, nest: Nest) -> Iterator[str]:
         for sweep in nest.sweeps:
@@ -206,7 +240,7 @@ class _Printer:
 
     def ranking(self, step: Ranking) -> Iterator[str]:
         along, order = self.name(step.along, "j"), "falling" if step.descending else "rising"
-        yield f"{self.access(step.positions)} = {along} in 0..{step.along.size},"
+        yield f"{self.access(step.positions)} = {along} in 0..{_factor(step.along.size)},"
         yield f"  sorted by {order} {self.value(step.key)}"
 
     # Statements and values
@@ -237,13 +271,14 @@ class _Printer:
             case Total(combiner):
                 return self.name(expression, "sum" if combiner == "add" else "total")
             case Number(number):
-                return str(number)
+                return _factor(number) if isinstance(number, Dim) else str(number)
             case Load(access, fill):
                 element, guards = self.access(access), self.guards(access)
                 return f"({element}{guards} else {fill})" if guards else element
             case Lookup(position, axis, body):
                 found = _bare(self.value(position))
-                self.pending.append(f"{self.name(axis, 'at')} = {found}, within 0..{axis.size}")
+                end = _factor(axis.size)
+                self.pending.append(f"{self.name(axis, 'at')} = {found}, within 0..{end}")
                 return self.value(body)
             case Compute(op, operands):
                 text = _applied(op, [self.value(operand) for operand in operands])
@@ -256,13 +291,13 @@ class _Printer:
         return f"{self.names[access.buffer]}[{self.index(access.index)}]"
 
     def guards(self, access: Access) -> str:
-        tests = [f"0 <= {self.index(x.index)} < {x.limit}" for x in access.guards]
+        tests = [f"0 <= {self.index(x.index)} < {_formula(x.limit)}" for x in access.guards]
         return f" if {' and '.join(tests)}" if tests else ""
 
     def index(self, index: Index) -> str:
         ordered = sorted(index.terms, key=lambda term: -max(most(term[1]), -least(term[1])))
-        terms = [self.atom(x) if n == 1 else f"{n}*{self.atom(x)}" for x, n in ordered]
-        constant = [str(index.constant)] if index.constant or not terms else []
+        terms = [self.atom(x) if n == 1 else f"{_factor(n)}*{self.atom(x)}" for x, n in ordered]
+        constant = [_formula(index.constant)] if index.constant or not terms else []
         return " + ".join((*terms, *constant)).replace("+ -", "- ")
 
     def atom(self, atom: Atom) -> str:
@@ -270,8 +305,8 @@ class _Printer:
             return self.names[atom]
         inner = self.index(atom.index)
         text = inner if inner.isidentifier() else f"({inner})"
-        text += f" // {atom.divisor}" if atom.divisor != 1 else ""
-        return f"({text} % {atom.size})" if atom.wraps else f"({text})"
+        text += f" // {_factor(atom.divisor)}" if atom.divisor != 1 else ""
+        return f"({text} % {_factor(atom.size)})" if atom.wraps else f"({text})"
 
 
 def _in_vectors(nest: Nest, axes: Sequence[Axis]) -> str:

@@ -9,8 +9,10 @@ from nnjit.ir.passes import PASSES
 from tests import needs
 
 
-def sections(model, folder):
-    text = nnjit.compile(model, emit="graph", output=folder / "g").path.read_text("utf-8")
+def sections(model, folder, **options):
+    text = nnjit.compile(model, emit="graph", output=folder / "g", **options).path.read_text(
+        "utf-8"
+    )
     return dict(re.findall(r"(?m)^# (as read|after .*)\n((?:[^#\n].*\n)*)", text))
 
 
@@ -38,3 +40,17 @@ def test_a_body_stands_under_its_loop_with_numbers_of_its_own(tmp_path):
         "%2: float32[16] = result(%1, index=0)  # y",
         "return %2",
     ]
+
+
+def test_sizes_checks_and_found_sizes(tmp_path):
+    model = onnx.parser.parse_model("""<ir_version: 9, opset_import: ["": 18]>
+        g (float[n] x, bool[n] k) => (float[top] y, int64[1] s) <int64[2] to = {-1, 2}> {
+            pairs = Reshape(x, to) y = Compress(x, k) s = Shape<end = 1>(pairs) }""")
+    lines = sections(model, tmp_path, dims={"n": (2, 8)})["as read"].splitlines()
+    assert lines[0] == "sizes n=2..8"
+    for pattern in (
+        r"check .*n//2.* == n  # pairs",
+        r"size top=\d\.\.8 \(found\): %\d+  # y",
+        r"%\d+: int64\[1\] = extents\(sizes=\[n//2\]\)  # s",
+    ):
+        assert any(re.fullmatch(pattern, line) for line in lines), pattern

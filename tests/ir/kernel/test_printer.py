@@ -8,7 +8,9 @@ import pytest
 
 import nnjit
 from nnjit import compiler, parse
+from nnjit.ir.graph.sizing import sizes_of_inputs, with_sizes
 from nnjit.ir.kernel.printer import program_text
+from nnjit.ir.sizes import most
 from nnjit.options import Options
 from tests import needs
 from tests.graphs import assert_close
@@ -25,16 +27,29 @@ FUNCTIONS = {
     "negate": np.negative,
     "multiply_add": lambda a, b, c: a * b + c,
     "both": np.logical_and,
+    "minimum": min,
+    "cast_int32": int,
+    "cast_int64": int,
+    "select": lambda condition, yes, no: yes if condition else no,
+    "even_block": lambda at, count, length, unit: (
+        first := at * (units := -(-length // unit)) // count,
+        min((at + 1) * units // count * unit, length) - first * unit,
+    ),
     "xor": np.logical_xor,
 }
 AS_PYTHON = {
-    r"^(program|  threads) .*": "",
+    r"`<(\w+)>`": r"\1",
+    r"^program .*": "if True:",
+    r"^  (threads|found) .*": "  pass",
+    r"^  given (\w+), from (\d+) to (\d+)": r"  assert \2 <= \1 <= \3",
+    r"^( +)check ": r"\1assert ",
+    r"^( *)(\w+): .* = size (\w+)\n((?:\1.*\n)*?)\1\2\[0\] =": r"\4\1\3 =",
     r"(kernel|in parallel,|tile of) .*": "if True:",
     r"(\w+): (\w+)\[.*\] = \w+ .*, at bytes (\d+)\.\.(\d+)": r"\1 = memory[\3:\4].view('\2')",
     r"(\w+): \w+\[.*\] = (\w+ .*)": r"\1 = named['\2']",
     r"while .*, at bytes (\d+).*": r"while memory[\1]:",
-    r"for (\w+) in 0\.\.(\d+).*": r"for \1 in range(\2):",
-    r"(at\d*) = (.*), within 0\.\.(\d+)": r"\1 = range(\3)[\2]",
+    r"for (\w+) in 0\.\.(.*?)((,| by) [^()\n]*)?:$": r"for \1 in range(\2):",
+    r"(at\d*) = (.*), within 0\.\.(.*)": r"\1 = range(\3)[\2]",
     r"(\w+)\[(.*)j\] = j in 0\.\.(\d+),\n *sorted by falling (.*)": (
         r"\1[\g<2>0:][:\3] = sorted(range(\3), key=lambda j: -\4)"
     ),
@@ -47,13 +62,17 @@ def run_text(text, program, inputs):
     """Only the weights' values come from the program. The workspace starts as NaNs."""
     named = {f"constant {x.name}": tensor.read().ravel() for x, tensor in program.constants.items()}
     named |= {f"input {name}": x.ravel() for name, x in inputs.items()}
-    outputs = {x.name: np.zeros(x.type.shape, x.type.dtype) for x in program.outputs}
-    named |= {f"output {name}": y.reshape(-1) for name, y in outputs.items()}
+    named |= {
+        f"output {x.name}": np.zeros(most(x.type.size), x.type.dtype) for x in program.outputs
+    }
+    types = [(x.name, x.type) for x in program.inputs]
+    scope = {**FUNCTIONS, **sizes_of_inputs(types, [x.shape for x in inputs.values()])}
     memory = np.full(int(re.search(r"workspace (\d+) bytes", text)[1]), 0xFF, np.uint8)
     for pattern, python in AS_PYTHON.items():
         text = re.sub(pattern, python, text, flags=re.MULTILINE)
-    exec(text, {"named": named, "memory": memory, **FUNCTIONS})
-    return outputs
+    exec(text, scope := scope | {"named": named, "memory": memory})
+    types = {x.name: with_sizes(x.type, scope) for x in program.outputs}
+    return {name: named[f"output {name}"][: x.size].reshape(x.shape) for name, x in types.items()}
 
 
 def onnx_model(text, **weights):
@@ -97,6 +116,32 @@ CASES = {
         {},
         r"kernel sort: v \(TopK\)",
     ),
+    "sizes named as loops are": (
+        onnx_model("(float[n, m, 5] x) => (float[n, m, 19] y) { y = MatMul(x, w) }", w=(5, 19)),
+        {"dims": {"n": (1, 4), "m": (1, 30)}},
+        r"given m, from 1 to 30",
+    ),
+    "formulas as strides": (
+        onnx_model(
+            """(float[1, 3, h, w] x) => (float[1, 4, a, b] y) {
+                y = Conv <pads = [1, 1, 1, 1], strides = [2, 2]> (x, f) }""",
+            f=(4, 3, 3, 3),
+        ),
+        {"dims": {"h": (1, 14), "w": (1, 20)}},
+        r"\(m % \(\(w \+ 1\)//2\)\)",
+    ),
+    "even blocks": (
+        onnx_model("(float[n, 64] x) => (float[n, 16] y) { y = MatMul(x, w) }", w=(64, 16)),
+        {"dims": {"n": (1, 40000)}, "threads": 2},
+        r"start, `<\w+>` = even_block\(b, ",
+    ),
+    "checks and found sizes": (
+        onnx_model("""(float[n] x) => (float[kept] y, float[a, 3] z)
+            <float zero = {0}, int64[2] to = {-1, 3}> {
+            mask = Greater(x, zero) y = Compress(x, mask) z = Reshape(x, to) }"""),
+        {"dims": {"n": (1, 23)}},
+        r"(?s)found kept, from 0 to 2\d\n  check .*  # z\n.* = size kept.*check kept <= ",
+    ),
 }
 
 
@@ -110,7 +155,9 @@ def test_the_text_computes_the_model(case):
     assert re.search(shown, text)
 
     random = np.random.default_rng(1)
-    inputs = {x.name: random.standard_normal(x.shape, np.float32) for x in model.inputs}
+    sizes = {name: min(high * 2 // 3, 301) for name, (_, high) in options.bounds.items()}
+    shapes = {x.name: with_sizes(x.shape, sizes) for x in model.inputs}
+    inputs = {name: random.standard_normal(shape, np.float32) for name, shape in shapes.items()}
     found = run_text(text, program, inputs)
     for name, wanted in nnjit.evaluate(source, inputs).items():
         assert_close(found[name], wanted)
