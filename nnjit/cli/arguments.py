@@ -9,9 +9,6 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from nnjit import compiler, parse
-from nnjit.cli.output import warn
-from nnjit.ir.graph.model import Model
 from nnjit.options import CHOICES, Bounds, Options
 
 
@@ -117,15 +114,3 @@ def keywords_of(arguments: Namespace) -> dict[str, Any]:
 
 def options_of(arguments: Namespace) -> Options:
     return Options(**keywords_of(arguments))
-
-
-def read_model(
-    arguments: Namespace, *, needs_weights: bool = True, for_sizes: bool = False
-) -> Model:
-    """Shows the model's warnings too."""
-    source = parse.read(arguments.model)
-    model = compiler.build_model(
-        source, options_of(arguments), needs_weights=needs_weights, for_sizes=for_sizes
-    )
-    warn(model.warnings)
-    return model

@@ -14,7 +14,7 @@ from nnjit import compiler
 from nnjit.cli import instructions, job
 from nnjit.cli.arguments import add_model, add_tensors
 from nnjit.cli.kernel_names import briefly, layers_of_calls
-from nnjit.cli.output import counted, describe, out, print_json, print_table, table, working
+from nnjit.cli.output import counted, listed_sizes, out, print_json, print_table, table, working
 from nnjit.ir.graph.types import F64
 from nnjit.runtime.jit import Loaded
 from nnjit.tools.peak import peak_operations_per_second
@@ -50,7 +50,9 @@ def run(arguments: Namespace) -> int:
     if arguments.profile:
         _print_profile(report)
     threads = counted(report["threads"], "thread")
-    out.print(f"{report['name']} for {describe(loaded.program.target)}, {threads}")
+    out.print(f"{report['name']} for {loaded.program.target.description}, {threads}")
+    if work.sizes:
+        out.print(f"with {listed_sizes(work.sizes)}")
     spread = f" median of {report['runs']:,} runs; the fastest took {_time(report['min_ms'])}"
     out.print(Text.assemble((_time(report["median_ms"]), "bold"), spread))
     return 0
@@ -76,6 +78,7 @@ def _latency(loaded: Loaded, work: job.Job) -> dict[str, Any]:
         "name": work.model.name,
         "target": loaded.program.target.name,
         "threads": work.options.threads,
+        "sizes": work.sizes,
         "runs": len(times),
         "median_ms": statistics.median(times),
         "min_ms": min(times),
@@ -89,7 +92,7 @@ def _profile(loaded: Loaded, work: job.Job) -> dict[str, Any]:
     kernels, names = [], layers_of_calls(work.model, program)
     for call, layers, *times in zip(program.calls, names, *runs, strict=True):
         seconds = statistics.median(times)
-        rate = call.operations / seconds / 1e9 if seconds else 0
+        rate = work.operations(call) / seconds / 1e9 if seconds else 0
         is_wide = any(buffer.type.dtype == F64 for buffer in call.written)
         kernels.append(
             {

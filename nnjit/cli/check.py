@@ -14,13 +14,13 @@ from rich.text import Text
 from nnjit import compiler, parse
 from nnjit.cli.arguments import add_model, add_tensors, distance, number, options_of
 from nnjit.cli.job import with_shapes_of
-from nnjit.cli.output import err, out, print_table, shown, table, warn, working
+from nnjit.cli.output import err, listed_bounds, out, print_table, shown, table, warn, working
 from nnjit.errors import NnjitError
-from nnjit.in_process import declared_inputs
 from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Origin
-from nnjit.ir.graph.types import Array
+from nnjit.ir.graph.types import Array, Shape
 from nnjit.tools.ranges import Findings, Output, Region, prove
+from nnjit.tools.ranges.interval import detail
 from nnjit.weights.tensor_files import read_tensors
 
 _LISTED = 16
@@ -58,10 +58,14 @@ def run(arguments: Namespace) -> int:
 
     out.print(Text.assemble((model.name, "bold"), ": types and shapes are consistent\n"))
     _say("inputs", _described(region))
+    if symbols := model.graph.symbols:
+        _say("sizes", listed_bounds(symbols))
     _say("weights", "as stored" if has_weights else "any values")
     _say("overflow", _verdict(findings.overflow))
     _say("NaN", _verdict(findings.nan))
     _say("bad index", _verdict(findings.bad_index))
+    if model.graph.finds_sizes:
+        _say("bad size", _verdict(findings.bad_size))
     for output in findings.outputs:
         _print(output, has_centre=bool(centre))
     return 0
@@ -69,8 +73,7 @@ def run(arguments: Namespace) -> int:
 
 def _built(arguments: Namespace) -> Model:
     source, options = parse.read(arguments.model), options_of(arguments)
-    if arguments.around:
-        options = with_shapes_of(arguments.around, declared_inputs(source, options), options)
+    options = with_shapes_of(arguments.around, source, options)
     model = compiler.build_model(source, options, needs_weights=arguments.weights is not None)
     warn(model.warnings)
     return model
@@ -135,15 +138,23 @@ def _claims(output: Output, has_centre: bool) -> Iterator[tuple[str, str]]:
         yield "top class", _NOT_PROVED
 
 
+def _index(at: tuple[int, ...], shape: Shape) -> str:
+    pairs = zip(at, shape, strict=True)
+    return f"[{', '.join(str(n) if isinstance(size, int) else ':' for n, size in pairs)}]"
+
+
 def _print(output: Output, *, has_centre: bool) -> None:
     type, bounds = output.tensor.type, output.bounds
     out.print(Text.assemble("\n", (shown(output.tensor.name), "bold"), f": {type}"))
     for label, claim in _claims(output, has_centre):
         _say(label, claim)
-    if 1 < type.size <= _LISTED and not bounds.covers(bounds.uniform()):
-        bounds = bounds.spread(type.shape)
+    if 1 < math.prod(shape := detail(type.shape)) <= _LISTED and not bounds.covers(
+        bounds.uniform()
+    ):
+        bounds = bounds.spread(shape)
         rows = [
-            (list(at), *_ends(bounds.low[at], bounds.high[at])) for at in np.ndindex(type.shape)
+            (_index(at, type.shape), *_ends(bounds.low[at], bounds.high[at]))
+            for at in np.ndindex(shape)
         ]
         out.print()
         print_table(table(("Index", "At least", "At most"), rows))

@@ -6,7 +6,16 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from nnjit import api
 from nnjit.cli.arguments import add_model, keywords_of
-from nnjit.cli.output import PLACEHOLDER_NOTE, amount, describe, err, shown, warn, working, wrote
+from nnjit.cli.output import (
+    PLACEHOLDER_NOTE,
+    amount,
+    err,
+    listed_bounds,
+    shown,
+    warn,
+    working,
+    wrote,
+)
 from nnjit.emit.paths import KINDS, Built, Kind, kind_named
 from nnjit.errors import NnjitError
 
@@ -32,7 +41,7 @@ def run(arguments: Namespace) -> int:
     with working(f"compiling {arguments.model.name}"):
         built = api.compile(arguments.model, emit=kind.name, output=arguments.output, **keywords)
     warn(built.warnings)
-    wrote(f"{built.path}: {kind.title} for {describe(built._target)}")
+    wrote(f"{built.path}: {kind.title} for {built._target.description}")
     for label, value in _details(built, kind, arguments.weights_mode).items():
         if value:
             err.print(f"  {label:10} {shown(value)}")
@@ -48,8 +57,9 @@ def _details(built: Built, kind: Kind, mode: str | None) -> dict[str, object]:
     return {
         "header": kind.has_header and built.header,
         "archive": built.archive,
+        "sizes": listed_bounds(built._symbols),
         "code": not kind.is_text and amount(built.code_bytes),
         "weights": amount(built.weight_bytes),
-        "workspace": amount(built.workspace_bytes),
+        "workspace": amount(built.workspace_bytes) + " at the most" * bool(built._symbols),
         "note": note,
     }

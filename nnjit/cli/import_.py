@@ -5,10 +5,10 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from nnjit.cli.arguments import add_options
+from nnjit.cli.arguments import add_options, options_of
 from nnjit.cli.output import counted, warn, working, wrote
 from nnjit.errors import Code, error
-from nnjit.parse.options import ParseOptions
+from nnjit.parse.options import parse_options
 from nnjit.tools.importer import import_onnx
 
 
@@ -32,7 +32,11 @@ def run(arguments: Namespace) -> int:
     if model.suffix.lower() in (".nnl", ".tflite"):
         hint = "`nnjit compile` takes it as it is"
         raise error(Code.OPTION, f"`{model}` is not an ONNX file", hint=hint)
-    options = ParseOptions(dict(arguments.dim), dict(arguments.shape))
+    options = parse_options(options_of(arguments), needs_weights=True)
+    if name := next(iter(options.bounds), None):
+        message = f"a .nnl file has fixed shapes, so `{name}` cannot have bounds"
+        hint = f"give `--dim {name}=N`; the .nnl file's own `batch` can have bounds later"
+        raise error(Code.OPTION, message, hint=hint)
     with working(f"importing {model.name}"):
         imported = import_onnx(model, arguments.output, arguments.weights_dir, options)
     warn(imported.warnings)

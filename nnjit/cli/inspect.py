@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from rich.text import Text
 
-from nnjit import compiler, files
-from nnjit.cli.arguments import add_model, options_of, read_model
+from nnjit import files, parse
+from nnjit.cli.arguments import add_model, options_of
 from nnjit.cli.kernel_names import peak_kernel
 from nnjit.cli.memory_chart import memory_chart
 from nnjit.cli.output import (
     amount,
-    describe,
+    listed_bounds,
+    listed_sizes,
     out,
     print_json,
     print_table,
     shown,
     table,
+    warn,
     working,
     wrote,
 )
+from nnjit.errors import NnjitError
 from nnjit.ir.graph.cost import multiply_accumulates
-from nnjit.ir.graph.model import Model, Tensor
-from nnjit.ir.kernel.program import Program
+from nnjit.ir.graph.model import Tensor
+from nnjit.ir.sizes import UNBOUNDED, Size, Symbol
+from nnjit.tools.outline import Outline, outline
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,60 +41,79 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     with working(f"inspecting {arguments.model.name}"):
-        model = read_model(arguments, needs_weights=False, for_sizes=True)
-        options = options_of(arguments)
-        program = compiler.lower(model, compiler.target_for(model, options), options)
+        found = outline(parse.read(arguments.model), options_of(arguments))
+    warn(found.counted.warnings)
     if arguments.svg:
+        if isinstance(found.program, NnjitError):
+            raise found.program
         with files.atomic(arguments.svg) as (draft,):
-            draft.write_bytes(memory_chart(model, program).encode())
+            draft.write_bytes(memory_chart(found.counted, found.program).encode())
         wrote(arguments.svg)
-    report = _report(model, program)
+    report = _report(found)
     if arguments.json:
         print_json(report)
     else:
-        _print(report, model, program)
+        _print(report, found)
     return 0
 
 
+def _shape(sizes: Iterable[Size | str]) -> list[int | str]:
+    return [size if isinstance(size, int) else str(size) for size in sizes]
+
+
 def _tensor(tensor: Tensor) -> dict[str, Any]:
-    described = {"name": tensor.name, "dtype": tensor.dtype.name, "shape": list(tensor.shape)}
+    described = {"name": tensor.name, "dtype": tensor.dtype.name, "shape": _shape(tensor.shape)}
     return described | (vars(tensor.quantisation) if tensor.quantisation else {})
 
 
-def _report(model: Model, program: Program) -> dict[str, Any]:
-    work = multiply_accumulates(model.graph)
+def _size(symbol: Symbol) -> dict[str, Any]:
+    most = None if symbol.most == UNBOUNDED else symbol.most
+    return {"name": symbol.name, "min": symbol.least, "max": most, "found": symbol.is_found}
+
+
+def _report(found: Outline) -> dict[str, Any]:
+    model, counted = found.model, found.counted
+    program = None if isinstance(found.program, NnjitError) else found.program
+    work, types = multiply_accumulates(counted.graph), {x.origin: x.outputs for x in model.layers}
     layers = [
         {
             "name": layer.origin.name,
             "type": layer.origin.kind,
-            "shapes": [list(output.shape) for output in layer.outputs],
+            "shapes": [_shape(x.shape) for x in types.get(layer.origin, layer.outputs)],
             "parameters": layer.parameters,
-            "multiply_accumulates": work[layer.origin],
+            "multiply_accumulates": program and work[layer.origin],
         }
-        for layer in model.layers
+        for layer in counted.layers
     ]
     return {
         "name": model.name,
-        "target": program.target.name,
-        "target_triple": program.target.triple,
+        "target": found.target.name,
+        "target_triple": found.target.triple,
         "inputs": list(map(_tensor, model.inputs)),
         "outputs": list(map(_tensor, model.outputs)),
+        "sizes": list(map(_size, model.graph.symbols)),
+        "assumed_sizes": found.assumed,
         "layers": layers,
-        "parameters": sum(layer.parameters for layer in model.layers),
-        "multiply_accumulates": work.total(),
-        "weight_bytes": program.weight_bytes,
-        "workspace_bytes": program.plan.bytes,
-        "peak_live_bytes": program.plan.peak_bytes,
+        "parameters": sum(layer.parameters for layer in counted.layers),
+        "multiply_accumulates": program and work.total(),
+        "weight_bytes": program and program.weight_bytes,
+        "workspace_bytes": program and program.plan.bytes,
+        "peak_live_bytes": program and program.plan.peak_bytes,
     }
 
 
-def _print(report: dict[str, Any], model: Model, program: Program) -> None:
-    out.print(Text.assemble((model.name, "bold"), f" for {describe(program.target)}\n"))
+def _by(shape: Iterable[int | str]) -> str:
+    sizes = (f"({size})" if " " in str(size) else str(size) for size in shape)
+    return "×".join(sizes) or "scalar"
+
+
+def _print(report: dict[str, Any], found: Outline) -> None:
+    out.print(Text.assemble((report["name"], "bold"), f" for {found.target.description}\n"))
     rows = [
         (
             layer["name"],
             layer["type"],
-            "\n".join("×".join(map(str, shape)) or "scalar" for shape in layer["shapes"]),
+            "\n".join(map(_by, layer["shapes"])),
             layer["parameters"] or "",
             layer["multiply_accumulates"] or "",
         )
@@ -97,18 +121,29 @@ def _print(report: dict[str, Any], model: Model, program: Program) -> None:
     ]
     grid = table(("Layer", "Type", "Output", "Parameters", "MACs"), rows, left=3)
     grid.add_section()
-    totals = (f"{report[key]:,}" for key in ("parameters", "multiply_accumulates"))
-    grid.add_row("Total", "", "", *totals, style="bold")
+    totals = (report[key] for key in ("parameters", "multiply_accumulates"))
+    grid.add_row("Total", "", "", *("" if x is None else f"{x:,}" for x in totals), style="bold")
     print_table(grid)
+    out.print()
+    for label, value in _facts(found):
+        out.print(f"{label:10} {shown(value)}")
 
-    sides = ("input", model.inputs), ("output", model.outputs)
-    facts = [(side, f"{x.name}: {x.type}") for side, tensors in sides for x in tensors]
-    peak = f", fullest in {peak_kernel(model, program)}" if program.plan.bytes else ""
-    facts += [("weights", amount(program.weight_bytes))]
-    facts += [("workspace", amount(program.plan.bytes) + peak)]
+
+def _facts(found: Outline) -> Iterator[tuple[str, str]]:
+    model, counted, program = found.model, found.counted, found.program
+    for side, tensors in (("input", model.inputs), ("output", model.outputs)):
+        yield from ((side, f"{x.name}: {x.type}") for x in tensors)
+    if model.graph.symbols:
+        yield "sizes", listed_bounds(model.graph.symbols)
+    if isinstance(program, NnjitError):
+        yield "note", "MACs and memory need bounds: add --dim NAME=LOW..HIGH for each open size"
+        return
+    peak = f", fullest in {peak_kernel(counted, program)}" if program.plan.bytes else ""
+    yield "weights", amount(program.weight_bytes)
+    yield "workspace", amount(program.plan.bytes) + peak
     if (limit := model.settings.memory_limit) is not None:
         excess = program.weight_bytes + program.plan.bytes - limit
-        facts.append(("limit", amount(limit) + f", exceeded by {amount(excess)}" * (excess > 0)))
-    out.print()
-    for label, value in facts:
-        out.print(f"{label:10} {shown(value)}")
+        yield "limit", amount(limit) + f", exceeded by {amount(excess)}" * (excess > 0)
+    sizes = listed_sizes(found.assumed), "the greatest sizes" * bool(program.symbols)
+    if any(sizes):
+        yield "note", f"MACs and workspace are for {' and '.join(filter(None, sizes))}"

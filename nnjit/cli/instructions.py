@@ -10,7 +10,7 @@ from rich.text import Text
 from nnjit import compiler
 from nnjit.cli.job import Job
 from nnjit.cli.kernel_names import briefly, layers_of_calls
-from nnjit.cli.output import describe, out, print_json, print_table, table, working
+from nnjit.cli.output import listed_sizes, out, print_json, print_table, table, working
 from nnjit.errors import Code, error
 
 
@@ -25,6 +25,7 @@ def bench(work: Job, arguments: Namespace) -> int:
             "name": work.model.name,
             "target": target.name,
             "cpu": target.cpu,
+            "sizes": work.sizes,
             "instructions": reading.instructions,
             "stack_bytes": reading.stack_bytes,
         }
@@ -35,7 +36,9 @@ def bench(work: Job, arguments: Namespace) -> int:
         return 0
     if arguments.profile:
         _print_kernels(report["kernels"])
-    out.print(f"{work.model.name} for {describe(target)}, under QEMU")
+    out.print(f"{work.model.name} for {target.description}, under QEMU")
+    if work.sizes:
+        out.print(f"with {listed_sizes(work.sizes)}")
     stack = f", and {reading.stack_bytes:,} bytes of stack" if reading.stack_bytes else ""
     out.print(Text.assemble((f"{reading.instructions:,} instructions", "bold"), stack))
     return 0
@@ -50,7 +53,7 @@ def _kernels(work: Job) -> list[dict[str, Any]]:
             "kernel": call.kind,
             "layers": layers,
             "instructions": count,
-            "multiply_accumulates": call.operations // 2,
+            "multiply_accumulates": work.operations(call) // 2,
         }
         for call, layers, count in zip(emulated.program.calls, names, counts, strict=True)
     ]

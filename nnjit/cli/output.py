@@ -6,7 +6,7 @@ import json
 import os
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,8 @@ from rich.table import Table
 from rich.text import Text
 
 from nnjit.errors import Code, Diagnostic, error
-from nnjit.targets import Target
+from nnjit.ir.graph.sizing import with_bounds
+from nnjit.ir.sizes import Symbol
 
 PLACEHOLDER_NOTE = "the weights are a placeholder of zeros: the results mean nothing"
 
@@ -124,8 +125,12 @@ def amount(count: int) -> str:
     return f"{count:,} bytes"
 
 
-def describe(target: Target) -> str:
-    return target.description
+def listed_sizes(sizes: Mapping[str, int]) -> str:
+    return shown(", ".join(f"{name} = {size}" for name, size in sizes.items()))
+
+
+def listed_bounds(symbols: Iterable[Symbol]) -> str:
+    return shown(", ".join(map(with_bounds, symbols)))
 
 
 @contextmanager

@@ -36,7 +36,10 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     with working(f"running {arguments.model.name}"):
-        outputs = job.prepare(arguments, invents_inputs=False).outputs()
+        work = job.prepare(arguments, invents_inputs=False)
+        with work.compiled() as compiled:
+            results = compiled(work.inputs)
+    outputs = {x.name: array for x, array in zip(work.model.outputs, results, strict=True)}
     if arguments.weights_mode == "placeholder":
         err.print(PLACEHOLDER_NOTE)
     if arguments.output:

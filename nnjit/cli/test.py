@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from rich.text import Text
 
 from nnjit.cli import job
 from nnjit.cli.arguments import add_model, add_tensors, distance
-from nnjit.cli.output import counted, err, out, shown, working
-from nnjit.errors import Code, error
+from nnjit.cli.output import counted, err, listed_sizes, out, shown, working
+from nnjit.errors import Code, NnjitError, error
 from nnjit.ir.graph.types import Array, DType, number_facts
-from nnjit.tools import rounding
+from nnjit.ir.sizes import substitute
+from nnjit.tools import rounding, trial_sizes
 from nnjit.weights.formats.stored import is_float
 
 _TOLERANCE = 1e-5
@@ -47,16 +49,69 @@ def run(arguments: Namespace) -> int:
         raise error(Code.OPTION, message, hint="leave out `--weights-mode placeholder`")
     with working(f"testing {arguments.model.name}"):
         work = job.prepare(arguments, invents_inputs=not arguments.expected)
-        if arguments.expected:
-            expected = job.read_files(arguments.expected, work.model.outputs, "output")
-        found = work.outputs()
-        if not arguments.expected:
-            expected = dict(zip(found, rounding.reference(work.model, work.inputs), strict=True))
-        if arguments.tolerance is not None or arguments.expected:
-            tolerance = _TOLERANCE if arguments.tolerance is None else arguments.tolerance
-            checks = [_Check(name, found[name], x, tolerance) for name, x in expected.items()]
+        expected = _expected(work, arguments.expected)
+        with work.compiled() as compiled:
+            if arguments.input or not work.sizes:
+                return _test(work, compiled(work.inputs), expected, arguments)
+            return _test_sizes(work, compiled, arguments)
+
+
+def _expected(work: job.Job, paths: Sequence[str]) -> dict[str, Array]:
+    """The files may have any value for a size that the model finds."""
+    outputs = [
+        replace(x, shape=tuple(substitute(size, work.sizes) for size in x.type.shape))
+        for x in work.model.outputs
+    ]
+    return job.read_files(paths, outputs, "output")
+
+
+def _test_sizes(
+    work: job.Job, compiled: Callable[[Sequence[Array]], list[Array]], arguments: Namespace
+) -> int:
+    statuses, refusals = [], []
+    for trial in map(work.at_sizes, trial_sizes.trials(work.model.graph)):
+        out.print(f"with {listed_sizes(trial.sizes)}")
+        try:
+            results = compiled(trial.inputs)
+        except NnjitError as failure:
+            # Random values may make the model find more than it has room for.
+            if failure.code != Code.SIZE or not _is_refused(trial):
+                raise
+            out.print(shown(f"skipped: {failure.diagnostics[0].message}"))
+            refusals.append(failure)
         else:
-            checks = _with_default_tolerances(work, found, expected, is_random=not arguments.input)
+            statuses.append(_test(trial, results, {}, arguments))
+    if not statuses:
+        raise refusals[0]
+    return max(statuses)
+
+
+def _is_refused(work: job.Job) -> bool:
+    try:
+        rounding.reference(work.model, work.inputs)
+    except NnjitError as failure:
+        return failure.code == Code.SIZE
+    return False
+
+
+def _test(
+    work: job.Job, results: Sequence[Array], expected: Mapping[str, Array], arguments: Namespace
+) -> int:
+    found = {x.name: array for x, array in zip(work.model.outputs, results, strict=True)}
+    if not expected:
+        expected = dict(
+            zip(found, rounding.reference_for(work.model, work.inputs, results), strict=True)
+        )
+    for name, array in expected.items():
+        if found[name].shape != array.shape:
+            shapes = f"has shape {list(found[name].shape)}, expected {list(array.shape)}"
+            out.print(Text.assemble(("FAIL", "bold red"), f": `{shown(name)}` {shapes}"))
+            return 1
+    if arguments.tolerance is not None or arguments.expected:
+        tolerance = _TOLERANCE if arguments.tolerance is None else arguments.tolerance
+        checks = [_Check(name, found[name], x, tolerance) for name, x in expected.items()]
+    else:
+        checks = _with_default_tolerances(work, found, expected, is_random=not arguments.input)
     return _compare(checks, names_outputs=len(found) > 1)
 
 
@@ -92,7 +147,7 @@ def _with_default_tolerances(
     if not (outside := sum(check.wrong.size for check in checks)):
         return checks
     # Tolerances only grow, so stopping at the first pass changes no verdict.
-    for variant in rounding.variants(work.model, work.inputs):
+    for variant in rounding.variants(work.model, work.inputs, list(found.values())):
         for check, array in zip(checks, variant, strict=True):
             check.allow(array)
         if not any(check.wrong.size for check in checks):

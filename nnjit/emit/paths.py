@@ -14,6 +14,7 @@ from pathlib import Path
 from nnjit import authorship, files
 from nnjit.errors import Code, Diagnostic, did_you_mean, error
 from nnjit.ir.kernel.program import Program
+from nnjit.ir.sizes import Symbol
 from nnjit.options import Options, PathLike
 from nnjit.targets import Target
 
@@ -73,6 +74,7 @@ class Built:
     workspace_bytes: int
     warnings: tuple[Diagnostic, ...]
     _target: Target = field(repr=False)
+    _symbols: tuple[Symbol, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class Paths:
         self, program: Program, code: int, weights: int, warnings: tuple[Diagnostic, ...]
     ) -> Built:
         sizes = code, weights, program.plan.bytes
-        return Built(self.artifact, self.header, self.archive, *sizes, warnings, program.target)
+        paths = self.artifact, self.header, self.archive
+        return Built(*paths, *sizes, warnings, program.target, program.symbols)
 
 
 def kind_named(name: str) -> Kind:

@@ -52,8 +52,21 @@ def reference(model: Model, inputs: Sequence[Array]) -> list[Array]:
     return Evaluator(model.payload, wide=not _is_quantised(model)).outputs(model.graph, inputs)
 
 
-def variants(model: Model, inputs: Sequence[Array]) -> Iterator[list[Array]]:
-    """Results in the model's own types, each as right as any other, and none from compiled code."""
+def reference_for(model: Model, inputs: Sequence[Array], like: Sequence[Array]) -> list[Array]:
+    """Rounding may change how many elements a model finds. Then a variant may have these shapes."""
+    results = reference(model, inputs)
+    return results if _are_alike(results, like) else next(variants(model, inputs, like), results)
+
+
+def _are_alike(results: Sequence[Array], others: Sequence[Array]) -> bool:
+    return [x.shape for x in results] == [x.shape for x in others]
+
+
+def variants(model: Model, inputs: Sequence[Array], like: Sequence[Array]) -> Iterator[list[Array]]:
+    """Results in the model's own types, each as right as any other, and none from compiled code.
+
+    Only those with the shapes of `like` are given.
+    """
     # Quantising is defined to the bit, and one step moved there would move every result.
     only_sums = _is_quantised(model)
     keys = np.random.default_rng(0).integers(2**64, size=_TRIALS, dtype=np.uint64) | np.uint64(1)
@@ -61,4 +74,5 @@ def variants(model: Model, inputs: Sequence[Array]) -> Iterator[list[Array]]:
     for evaluator in (Evaluator(model.payload), *jostled):
         # An index worked out in floats may be moved out of its range.
         with suppress(NnjitError):
-            yield evaluator.outputs(model.graph, inputs)
+            if _are_alike(results := evaluator.outputs(model.graph, inputs), like):
+                yield results

@@ -4,8 +4,14 @@ import onnxruntime
 import pytest
 
 from nnjit import compiler, parse
-from nnjit.cli import job, main
+from nnjit.cli import main
+from nnjit.runtime.jit import Loaded
 from tests.artifacts import onnx_model
+
+
+def add_faults(monkeypatch, *faults, call=Loaded.__call__):
+    """One to each output of compiled code."""
+    monkeypatch.setattr(Loaded, "__call__", lambda *x: list(map(np.add, call(*x), faults)))
 
 
 def test_a_large_output_does_not_excuse_a_wrong_small_one(tmp_path, monkeypatch, capsys):
@@ -13,10 +19,7 @@ def test_a_large_output_does_not_excuse_a_wrong_small_one(tmp_path, monkeypatch,
     onnx.save(onnx_model(text, k=np.float32(1e6)), path := tmp_path / "m.onnx")
     assert main(["test", str(path)]) == 0
 
-    right = job.Job.outputs
-    monkeypatch.setattr(
-        job.Job, "outputs", lambda x: right(x) | {"small": right(x)["small"] + 0.01}
-    )
+    add_faults(monkeypatch, 0, 0.01)
     assert main(["test", str(path)]) == 1
     assert "FAIL: 4/8" in capsys.readouterr().out
 
@@ -52,9 +55,7 @@ def test_a_model_s_own_rounding_is_no_fault(touchy, monkeypatch, capsys):
     assert main(["test", touchy, "--tolerance", "1e-4"]) == 1
 
     session = onnxruntime.InferenceSession(touchy)
-    monkeypatch.setattr(
-        job.Job, "outputs", lambda x: {"y": session.run(None, {"bytes": x.inputs[0]})[0]}
-    )
+    monkeypatch.setattr(Loaded, "__call__", lambda _, x: session.run(None, {"bytes": x[0]}))
     assert main(["test", touchy]) == 0
 
 
@@ -85,9 +86,9 @@ def test_a_fault_in_such_a_model_is_still_found(touchy, monkeypatch, old, new):
 
 @pytest.mark.parametrize(("row", "error"), [(7, 1e-4), (0, 0.05), (0, np.nan), (0, np.inf)])
 def test_a_touchy_element_excuses_no_other(touchy, monkeypatch, capsys, row, error):
-    right, fault = job.Job.outputs, np.zeros((8, 64), np.float32)
+    fault = np.zeros((8, 64), np.float32)
     fault[row, 5] = error
-    monkeypatch.setattr(job.Job, "outputs", lambda x: {"y": right(x)["y"] + fault})
+    add_faults(monkeypatch, fault)
     assert main(["test", touchy]) == 1
     assert "FAIL: 1/512" in capsys.readouterr().out
 
@@ -95,7 +96,7 @@ def test_a_touchy_element_excuses_no_other(touchy, monkeypatch, capsys, row, err
 def test_exact_comparisons_widen_nothing(tmp_path, monkeypatch, capsys):
     body = "p = Mul(x, x) top = ReduceMax(p) hit = Equal(p, top) y = Cast<to=1>(hit)"
     onnx.save(onnx_model(f"m (float[9] x) => (float[9] y) {{ {body} }}"), tmp_path / "m.onnx")
-    monkeypatch.setattr(job.Job, "outputs", lambda x: {"y": np.zeros(9, np.float32)})
+    monkeypatch.setattr(Loaded, "__call__", lambda *_: [np.zeros(9, np.float32)])
     assert main(["test", str(tmp_path / "m.onnx")]) == 1
     assert "FAIL: 1/9" in capsys.readouterr().out
 

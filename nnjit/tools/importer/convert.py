@@ -56,7 +56,10 @@ def _translated(source: OnnxSource, options: ParseOptions) -> dict[str, Value | 
         is_whole = all(tensor.name in translator.values for tensor in source.outputs)
         if not is_whole or any(x.code not in _BEYOND_NNJIT for x in failure.diagnostics):
             raise
-    return translator.values
+    # NNL has no size that a model finds.
+    return {
+        name: x if x is None or x.type.is_fixed else None for name, x in translator.values.items()
+    }
 
 
 def _context(
@@ -74,7 +77,7 @@ def _context(
     used = (x.name for x in source.inputs if x.name in consumers or x.name in outputs)
     inputs = {name: value for name in used if (value := values[name]) is not None}
 
-    batch = next((x.shape[0] for x in inputs.values() if x.rank > 1), 1)
+    batch = next((x.type.fixed_shape[0] for x in inputs.values() if x.rank > 1), 1)
     dtype = F64 if any(x.dtype == F64 for x in inputs.values()) else F32
     opset = next((x.version for x in source.proto.opset_import if x.domain in _STANDARD), 0)
     draft = Draft(source.name, dtype, batch)
@@ -88,7 +91,7 @@ def _gap(
     hint = "`nnjit compile` takes the ONNX file directly"
     for result in filter(None, results):
         value = context.values.get(result)
-        shape = () if value is None else value.shape
+        shape = () if value is None else value.type.fixed_shape
         is_moved = len(shape) > 2 and any(x.is_moved for x in operands)
         context.streams[result] = Stream(layer, shape, is_moved)
     if context.values.get(results[0]) is None:
@@ -118,7 +121,7 @@ def _input(context: Context, name: str, value: Value) -> Stream:
         for _, node in context.uses(name)
         if node
     )
-    x = Stream("", value.shape, is_moved=value.rank > 2 and not is_last)
+    x = Stream("", value.type.fixed_shape, is_moved=value.rank > 2 and not is_last)
     layer = context.draft.add(name, "Input", [], {"shape": x.layer_shape}, {})
     context.draft.layers[layer].comments += _layout("input", name, x)
     return Stream(layer, x.shape, x.is_moved)

@@ -25,8 +25,8 @@ def _per_channel(value: Value, x: Stream) -> Value:
 
 def _dense(step: Step, x: Stream, weight: Value, bias: Value | None) -> Stream:
     require(len(x.shape) == weight.rank == 2)
-    rows, units = weight.shape
-    y = Stream("", step.result.shape, is_moved=False)
+    rows, units = weight.type.fixed_shape
+    y = Stream("", step.shape, is_moved=False)
     bias = _per_channel(weight.like(0) if bias is None else bias, y)
     by_channel = weight.reshape((x.interleaved, rows // x.interleaved, units))
     weight = by_channel.transpose((1, 0, 2)).reshape((rows, units))
@@ -49,7 +49,7 @@ def matmul(step: Step) -> Stream:
     if [node.op_type for node in after] == ["Add"] and product not in context.outputs:
         with suppress(NoLayer):
             total = Step(context, after[0])
-            require(total.result.shape == step.result.shape)
+            require(total.result.shape == step.shape)
             y = _dense(step, x, weight, total.constant(int(total.node.input[0] == product)))
             context.absorbed.add(total.node.output[0])
             return y
@@ -59,7 +59,7 @@ def matmul(step: Step) -> Stream:
 def flatten(step: Step) -> Stream:
     """Where only dense layers follow, their rows are reordered, so that no data need move."""
     x = step.stream()
-    require(step.result.shape == (x.shape[0], math.prod(x.shape[1:])))
+    require(step.shape == (x.shape[0], math.prod(x.shape[1:])))
     if not x.is_moved or 1 in (x.shape[1], math.prod(x.shape[2:])):
         return step.layer("Flatten", x)
     for name, node in step.context.uses(step.node.output[0]):
@@ -73,7 +73,7 @@ def transpose(step: Step) -> Stream:
     x, rank = step.stream(), step.result.rank
     axes = step.attribute("perm", range(rank)[::-1])
     for is_moved in (False, True):
-        y = replace(x, shape=step.result.shape, is_moved=is_moved)
+        y = replace(x, shape=step.shape, is_moved=is_moved)
         if tuple(axes[axis] for axis in y.order) == x.order:
             return y
     raise NoLayer
@@ -93,7 +93,7 @@ def arithmetic(step: Step) -> Stream:
         return step.layer(kind.replace("Sum", "Add"), *_one_shape(step, map(step.stream, places)))
     at = int(step.is_stream(1))
     x, other = step.stream(at), step.constant(1 - at).cast(step.context.draft.dtype)
-    require(len(places) == 2 and x.shape == step.result.shape and (kind, at) != ("Div", 1))
+    require(len(places) == 2 and x.shape == step.shape and (kind, at) != ("Div", 1))
     zero, one = other.like(0), other.like(1)
     if kind in ("Mul", "Div"):
         return _scaled(step, x, other if kind == "Mul" else one / other, zero)
@@ -105,7 +105,7 @@ def arithmetic(step: Step) -> Stream:
 def _one_shape(step: Step, streams: Iterable[Stream]) -> list[Stream]:
     """An operand with one value for each channel, as squeeze-and-excite has, is spread out."""
     operands = list(streams)
-    y = replace(operands[0], shape=step.result.shape)
+    y = replace(operands[0], shape=step.shape)
     spread = (1, 1, y.layer_shape[-1]) if len(y.shape) == 4 else None
     require(all(x.order == y.order and x.layer_shape in (y.layer_shape, spread) for x in operands))
     scale = y.layer_shape[:2]

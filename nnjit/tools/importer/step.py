@@ -12,7 +12,7 @@ from onnx import NodeProto, helper
 
 from nnjit.errors import Place
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.types import F32, Array, Shape
+from nnjit.ir.graph.types import F32, Array
 from nnjit.parse.nnl.syntax import Literal
 from nnjit.tools.importer.draft import Draft
 
@@ -31,7 +31,7 @@ class Stream:
     """An ONNX tensor that depends on the inputs, and how a layer's output holds it."""
 
     layer: str
-    shape: Shape
+    shape: tuple[int, ...]
     """As ONNX has it, with the batch."""
     is_moved: bool
     """Whether ONNX's axis 1, the channels, is the layer's last."""
@@ -39,13 +39,13 @@ class Stream:
     """The channels that a Flatten left side by side, where ONNX has one after another."""
 
     @property
-    def order(self) -> Shape:
+    def order(self) -> tuple[int, ...]:
         """The ONNX axis behind each axis of the layer."""
         axes = range(1, len(self.shape))
         return (*axes[1:], 1) if self.is_moved else tuple(axes)
 
     @property
-    def layer_shape(self) -> Shape:
+    def layer_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in self.order)
 
     def axis(self, axis: int) -> int | None:
@@ -97,6 +97,10 @@ class Step:
             raise NoLayer
         return value
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.result.type.fixed_shape
+
     def attribute(self, name: str, default: Any = None) -> Any:
         found = (helper.get_attribute_value(x) for x in self.node.attribute if x.name == name)
         value = next(found, default)
@@ -146,6 +150,6 @@ class Step:
         """Declares a layer that gives this node's result, laid out as its first operand is."""
         # NNL has no way to write an infinity or a NaN.
         require(all(math.isfinite(x) for x in parameters.values() if isinstance(x, float)))
-        shape, sources = self.result.shape, [x.layer for x in operands]
+        shape, sources = self.shape, [x.layer for x in operands]
         name = self.context.draft.add(self.name, kind, sources, parameters, weights or {})
         return Stream(name, shape, operands[0].is_moved and len(shape) > 2)

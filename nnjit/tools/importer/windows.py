@@ -36,7 +36,7 @@ def _windows(step: Step, x: Stream, kernel: Sequence[int]) -> list[Window]:
 
 
 def _parameters(windows: list[Window], stride: int | None) -> dict[str, Literal | None]:
-    pads = (*(w.before for w in windows), *(w.after for w in windows))
+    pads = (*(int(w.before) for w in windows), *(int(w.after) for w in windows))
     return {
         "kernel": _short([w.size for w in windows]),
         "stride": _short([w.stride for w in windows], stride),
@@ -53,7 +53,7 @@ def _is_same(window: Window, extent: int) -> bool:
 
 def conv(step: Step) -> Stream:
     x, weight, groups = step.image(3, 4), step.constant(1), step.attribute("group", 1)
-    windows = _windows(step, x, weight.shape[2:])
+    windows = _windows(step, x, weight.type.fixed_shape[2:])
     parameters = _parameters(windows, 1)
     if parameters["padding"] and all(map(_is_same, windows, x.shape[2:])):
         parameters["padding"] = "same"
@@ -63,7 +63,7 @@ def conv(step: Step) -> Stream:
         f"Conv{len(windows)}D",
         x,
         weights={"weight": weight, "bias": bias},
-        filters=weight.shape[0],
+        filters=int(weight.shape[0]),
         **parameters,
         groups=_short([groups], 1),
     )
@@ -113,6 +113,6 @@ def resize(step: Step) -> Stream:
     require(step.attribute("keep_aspect_ratio_policy", "stretch") == "stretch")
     require(is_old or (mapping, rounding) in _REPEATING)
     require(not (step.known(1 if is_old else 2, step.attribute("scales", ())) % 1).any())
-    scales, rests = zip(*map(divmod, step.result.shape, x.shape), strict=True)
+    scales, rests = zip(*map(divmod, step.shape, x.shape), strict=True)
     require(scales[:2] == (1, 1) and not any(rests))
     return step.layer("Upsample", x, scale=_short(scales[2:]))
