@@ -34,7 +34,7 @@ _FOREIGN_KEYWORDS = ("rtol", "atol")
 
 class _Prepared(base.BackendRep):
     def __init__(self, source: OnnxSource, options: Options) -> None:
-        self._source, self._options = source, options
+        self._source, self._options = replace(source, assumable_elements=_MOST_SETTINGS), options
         self._inputs = declared_inputs(source, options)
         self._outputs = base.namedtupledict("Outputs", [x.name for x in source.outputs])
         self._models: dict[tuple[object, ...], JitModel] = {}

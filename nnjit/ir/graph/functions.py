@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,11 +20,25 @@ from nnjit.ir.graph.primitives import (
     Reduce,
     Scan,
     Select,
+    Slice,
     Softmax,
     Window,
 )
-from nnjit.ir.graph.types import I64, Array, TensorType, as_size, with_size
+from nnjit.ir.graph.primitives.index_maps import span
+from nnjit.ir.graph.types import (
+    I32,
+    I64,
+    Array,
+    DType,
+    Shape,
+    TensorType,
+    as_size,
+    require_equal,
+    with_size,
+)
 from nnjit.ir.sizes import Dim, Size, product
+
+Widths: TypeAlias = Sequence[tuple[Size, Size]]
 
 
 def arange(builder: Builder, count: Size) -> Value:
@@ -43,6 +58,21 @@ def along(values: Value, axis: int, rank: int) -> Value:
 def without_axes(x: Value, axes: Container[int]) -> Value:
     """They are of size 1, and counted from the front."""
     return x.reshape(size for axis, size in enumerate(x.shape) if axis not in axes)
+
+
+def fitted(x: Value, shape: Shape, message: str) -> Value:
+    """With that shape, whose sizes must equal its own as the code runs."""
+    require_equal(x.shape, shape, message)
+    return x.reshape(shape)
+
+
+def part(x: Value, axis: int, start: Size, count: Size, step: int = 1) -> Value:
+    """Exactly so many elements along the axis. The caller has required that they are there."""
+    axis, ranges = x.axis(axis), [span(0, size) for size in x.shape]
+    if Dim not in map(type, (start, count, x.shape[axis])):
+        return x.slice(axis, start, start + count * step, step)
+    whole, ranges[axis] = ranges[axis], span(start, count, step)
+    return x if ranges[axis] == whole else x.builder.add(Slice(tuple(ranges)), x)
 
 
 def iota(x: Value, axis: int) -> Value:
@@ -189,23 +219,41 @@ def pool(x: Value, combiner: str, windows: Iterable[Window]) -> Value:
     return x.builder.add(Pool(combiner, tuple(windows)), x)
 
 
-def average_pool(
-    x: Value, windows: Sequence[Window], counted: Sequence[tuple[int, int]] | None = None
-) -> Value:
+def average_pool(x: Value, windows: Sequence[Window], counted: Widths | None = None) -> Value:
     """`counted` is how much of the padding, before and after each axis, counts in the average."""
-    return pool(x, "add", windows) / x.builder.literal(window_counts(x, windows, counted), x.dtype)
+    return pool(x, "add", windows) / window_divisor(x, windows, counted, x.dtype)
 
 
-def window_counts(
-    x: Value, windows: Sequence[Window], counted: Sequence[tuple[int, int]] | None = None
-) -> Array:
+def window_divisor(
+    x: Value, windows: Sequence[Window], counted: Widths | None, dtype: DType
+) -> Value:
+    """As `window_counts`, computed as the code runs if the image's size varies."""
+    if Dim not in map(type, x.shape[1:-1]):
+        return x.builder.literal(window_counts(x, windows, counted), dtype)
+    counts = x.builder.literal(1, I32)
+    for axis, window in enumerate(windows, 1):
+        before, after = counted[axis - 1] if counted else (0, 0)
+        if (before, after) == (window.before, window.after):
+            counts *= window.size
+            continue
+        places = arange(x.builder, window.positions(x.shape[axis])).cast(I32)
+        starts = along(places, axis, x.rank) * window.stride - window.before
+        first, end = (
+            clip((window.dilation - 1 + edge - starts) / window.dilation, 0, window.size)
+            for edge in (-before, x.shape[axis] + after)
+        )
+        counts *= end - first
+    return counts.cast(dtype)
+
+
+def window_counts(x: Value, windows: Sequence[Window], counted: Widths | None = None) -> Array:
     """The elements under each window, shaped to broadcast against the pool's result."""
     counts = np.ones((), np.int64)
     for axis, window in enumerate(windows):
-        before, after = counted[axis] if counted else (0, 0)
-        positions = window.positions(extent := x.shape[axis + 1])
+        before, after = map(int, counted[axis]) if counted else (0, 0)
+        positions = int(window.positions(extent := int(x.shape[axis + 1])))
         x.builder.spend_on_table(positions, "the divisor of a pool")
-        starts = np.arange(positions) * window.stride - window.before
+        starts = np.arange(positions) * window.stride - int(window.before)
         # The first tap of each window that is at or past either edge.
         first, end = (
             np.clip(-((starts - edge) // window.dilation), 0, window.size)

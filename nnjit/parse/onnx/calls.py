@@ -13,8 +13,18 @@ import numpy as np
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Cast
 from nnjit.ir.graph.types import ARITHMETIC, F32, I8, DType, IllTyped, is_half, is_integral, require
-from nnjit.ir.sizes import Size
-from nnjit.parse.onnx.registry import Floats, Ints, Operator, Site, Sizes, Unsupported
+from nnjit.ir.sizes import equal
+from nnjit.parse.onnx.entries import Entry, entries, size_of
+from nnjit.parse.onnx.registry import (
+    Entries,
+    Floats,
+    Ints,
+    Operator,
+    Reals,
+    Site,
+    Sizes,
+    Unsupported,
+)
 from nnjit.parse.onnx.specification import Specification
 from nnjit.parse.onnx.static import known
 
@@ -99,10 +109,14 @@ def call(
 
 
 def _static(value: Value, hint: object, role: str) -> object:
-    array = value.formulas if hint in (Size, Sizes) else None
-    array = known(widened(value), role) if array is None else array
-    if hint in (Ints, Sizes, Floats):
-        require(array.ndim <= 1, f"{role} is {value.type}, expected a list")
-        return array.reshape(-1).tolist()
-    require(array.size == 1, f"{role} is {value.type}, expected one number")
-    return array.item()
+    is_list = hint in (Ints, Floats, Entries, Reals, Sizes)
+    fits = value.rank <= 1 if is_list else equal(value.size, 1)
+    require(fits, f"{role} is {value.type}, expected {'a list' if is_list else 'one number'}")
+    value = widened(value if is_list or value.size == 1 else value.reshape(()))
+    if hint in (Entry, Entries, Reals, Sizes):
+        numbers = entries(value, role)
+    else:
+        numbers = known(value, role).reshape(-1).tolist()
+    if hint == Sizes:
+        return [size_of(x, role=str(at)) for at, x in enumerate(numbers)]
+    return numbers if is_list else numbers[0]

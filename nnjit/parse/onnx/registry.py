@@ -3,8 +3,9 @@
 An operator is one function. Its parameters are the node's inputs, in order, and its attributes,
 by name. Their annotations say how each is passed: a `Value` as it is; `int`, `float`, `Ints` or
 `Floats` as a number or a list that must be known at compile time, whether this version of the
-operator holds it in an input or in an attribute; a `Literal` as one of its choices. `Size`
-and `Sizes` are as `int` and `Ints`, and may be formulas over the sizes of inputs. A parameter
+operator holds it in an input or in an attribute; a `Literal` as one of its choices. `Entry`,
+`Entries` and `Reals` are as `int`, `Ints` and `Floats`, but each number may be a formula or a
+scalar `Value`. `Sizes` are entries that cannot be negative, each made a `Size`. A parameter
 `site: Site` describes the node itself, and `**rest: Unpack[...]` takes a set of attributes that
 several operators share.
 """
@@ -21,9 +22,12 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.types import DType
 from nnjit.ir.sizes import Size
+from nnjit.parse.onnx.entries import Entry
 
 Ints: TypeAlias = Sequence[int]
 Sizes: TypeAlias = Sequence[Size]
+Entries: TypeAlias = Sequence[Entry]
+Reals: TypeAlias = Sequence[float | Value]
 Floats: TypeAlias = Sequence[float]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,8 +63,8 @@ class Operator:
         """Each parameter's annotation, less any `| None`."""
         hints = typing.get_type_hints(self.function)
         for name, hint in list(hints.items()):
-            if hint == Size | None:
-                hints[name] = Size
+            if hint == Entry | None:
+                hints[name] = Entry
             elif type(None) in (choices := typing.get_args(hint)):
                 hints[name] = choices[0]
             elif typing.get_origin(hint) is typing.Unpack:

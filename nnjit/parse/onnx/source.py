@@ -42,6 +42,8 @@ class OnnxSource:
     outputs: tuple[Tensor, ...]
     assumed: Mapping[str, Array] = field(default_factory=dict)
     """Values of inputs that shapes and axes may rely on."""
+    assumable_elements: int = 0
+    """Where an input of up to this many decides a size, `NotStatic` asks for its value."""
 
     @property
     def place(self) -> Place:
@@ -80,6 +82,8 @@ class OnnxSource:
             parameters[tensor.name], seen[tensor.name] = lessons.input(builder, tensor)
         inputs = tuple(Tensor(name, x.dtype, x.shape) for name, x in parameters.items())
         builder.assumed = {parameters[name].node: x for name, x in self.assumed.items()}
+        small = range(1, self.assumable_elements + 1)
+        builder.assumable = {x.node for x in parameters.values() if x.size in small}
         try:
             results = translator.model(self.proto, seen)
         except NnjitError as failure:

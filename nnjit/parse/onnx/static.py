@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from nnjit import limits
@@ -39,11 +40,25 @@ class Specialiser(Builder):
     def __init__(self) -> None:
         super().__init__()
         self.assumed: dict[Node, Array] = {}
+        self.assumable: set[Node] = set()
+        """Inputs whose values can be had by building again, which beats sizes found at run time."""
 
     def _folded(self, node: Node) -> Node:
         """A rounding to half precision waits, since the next operator may go on without it."""
         is_rounding = isinstance(node.op, Cast) and is_half(node.type.dtype)
         return node if is_rounding else super()._folded(node)
+
+
+@contextmanager
+def assuming(*inputs: Value) -> Iterator[None]:
+    """Inside, their values count as ones that can be had, as a loop's can by unrolling it."""
+    builder = inputs[0].builder
+    assert isinstance(builder, Specialiser)
+    outer, builder.assumable = builder.assumable, builder.assumable | {x.node for x in inputs}
+    try:
+        yield
+    finally:
+        builder.assumable = outer
 
 
 def known(value: Value, role: str) -> Array:
@@ -54,7 +69,7 @@ def known(value: Value, role: str) -> Array:
     assert isinstance(builder, Specialiser)
     assumed, nodes = builder.assumed, ancestry([value.node])
     if names := {x.op.name for x in nodes if isinstance(x.op, Input) and x not in assumed}:
-        raise not_static(value, role, names)
+        raise _not_static(value, role, names)
     if symbols := symbols_in(tuple(node.op for node in nodes)):
         raise Undecided(sum(symbol.size for symbol in symbols))
     limits.TABLE.check(int(value.size), role, builder.origin.place)
@@ -66,11 +81,20 @@ def known(value: Value, role: str) -> Array:
     return Evaluator(builder.payload).outputs(graph, list(assumed.values()))[0]
 
 
-def not_static(value: Value, role: str, inputs: Iterable[str]) -> NotStatic:
+def if_known(value: Value, role: str) -> Array | None:
+    """As `known`, for what may also be left until the model runs."""
+    builder, nodes = value.builder, ancestry([value.node])
+    assert isinstance(builder, Specialiser)
+    inputs = {x for x in nodes if isinstance(x.op, Input)} - builder.assumed.keys()
+    is_late = inputs - builder.assumable or symbols_in(tuple(node.op for node in nodes))
+    return None if is_late else known(value, role)
+
+
+def _not_static(value: Value, role: str, inputs: Iterable[str]) -> NotStatic:
     names = sorted({x.op.name for x in ancestry([value.node]) if isinstance(x.op, Input)})
     message = f"{role} must be known at compile time, but depends on the values of "
     message += ", ".join(f"`{name}`" for name in names)
-    hint = "every shape is fixed when a model is compiled; export this value as a constant"
+    hint = "export this value as a constant"
     return NotStatic.of(value.builder.error(Code.DATA_DEPENDENT_SHAPE, message, hint), inputs)
 
 

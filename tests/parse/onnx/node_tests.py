@@ -33,7 +33,7 @@ def cases():
         return sorted(collect_testcases(None), key=lambda case: case.name)
 
 
-def _array(x):
+def as_array(x):
     return onnx.numpy_helper.to_array(x) if isinstance(x, onnx.TensorProto) else x
 
 
@@ -42,7 +42,10 @@ def outcome(case):
     try:
         prepared = nnjit.backend.prepare(case.model)
         for inputs, outputs in case.data_sets:
-            found, expected = prepared.run(list(map(_array, inputs))), list(map(_array, outputs))
+            found, expected = (
+                prepared.run(list(map(as_array, inputs))),
+                list(map(as_array, outputs)),
+            )
             if case.name in INEXACT_CASES:
                 exact = np.fft.ifft(inputs[0].astype(float).view(complex), axis=1)
                 expected = [exact.view(float).astype("f4")]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nnjit.ir.graph.primitives import Branch, Loop
-from tests.parse.onnx.models import built, check, normal, parse, refusal
+from tests.parse.onnx.models import built, check, check_each, normal, parse, refusal
 
 BRANCHES = """(bool flag, float[2, 3] x) => (y) {
     y = If(flag) <
@@ -39,11 +39,16 @@ def test_a_branch_is_chosen_at_run_time(flag):
     check(model, {"flag": np.array(flag), "x": normal(2, 3)})
 
 
-def test_branches_of_two_shapes_need_a_constant_condition():
-    graph = BRANCHES.replace("OTHER", "Transpose")
+def test_branches_may_give_two_shapes():
+    model = parse(BRANCHES.replace("OTHER", "Transpose"), w=normal(3, 3))
+    check_each(model, [{"flag": np.array(flag), "x": normal(2, 3)} for flag in (True, False)])
+
+
+def test_branches_of_two_ranks_need_a_constant_condition():
+    graph = BRANCHES.replace("OTHER", "ReduceMax<keepdims = 0>")
     failure = refusal(parse(graph, w=normal(3, 3)))
     assert failure.code == "E016" and "`flag`" in str(failure)
-    check(parse(graph, w=normal(3, 3), flag=False), {"x": normal(2, 3)}, [normal(2, 3).T])
+    check(parse(graph, w=normal(3, 3), flag=False), {"x": normal(2, 3)}, [normal(2, 3).max()])
 
 
 @pytest.mark.parametrize("limit", [0, 1000])
@@ -54,13 +59,33 @@ def test_a_while_loop_stops_at_run_time(limit):
 
 
 @pytest.mark.parametrize("count", [0, 1, 5])
-def test_the_count_may_be_an_input_if_nothing_is_stacked(count):
+def test_the_count_may_be_an_input(count):
     x = expected = normal(4)
     for _ in range(count):
         expected = np.cos(expected)
     graph = COUNTED.replace("OUTPUTS", "y")
     check(parse(graph), {"x": x, "count": np.array(count)}, [expected])
-    assert refusal(parse(COUNTED.replace("OUTPUTS", "y, rows"))).code == "E016"
+
+
+def test_a_count_that_is_an_input_stacks_so_many_rows():
+    feeds = [{"x": normal(4), "count": np.array(count)} for count in (3, 1, 0, 5000)]
+    check_each(parse(COUNTED.replace("OUTPUTS", "y, rows")), feeds)
+
+
+def test_a_loop_over_the_rows_of_any_matrix():
+    graph = """(float[n, m] x, float[k] start) => (y, rows) {
+        shape = Shape(x)
+        count = Gather(shape, zero)
+        y, rows = Loop(count, "", start) <
+            body = step (int64 i, bool go, float[] v) => (bool go, float[] u, float[] r) {
+                from = Unsqueeze(i, first) to = Add(from, one) part = Slice(x, from, to)
+                row = Squeeze(part, first) u = Add(row, v) r = Neg(u)
+            }
+        >
+    }"""
+    feeds = [{"x": normal(n, m), "start": normal(m)} for n, m in ((3, 5), (1, 1), (9, 2))]
+    dims = dict.fromkeys("nmk", (1, 9))
+    check_each(parse(graph, zero=0, first=[0], one=[1]), feeds, dims=dims)
 
 
 @pytest.mark.parametrize("count", [0, 3, 500])
@@ -82,10 +107,12 @@ def test_a_loop_whose_shapes_grow_is_unrolled():
     assert refusal(parse(graph, count=10**6)).code == "E024"
 
 
-def test_rows_cannot_be_stacked_until_data_says_stop():
+@pytest.mark.parametrize("most", [9, 2**63 - 1])
+def test_rows_are_stacked_until_data_says_stop(most):
     graph = WHILE.replace("y, n = Loop", "y, n, rows = Loop").replace("(y, n)", "(rows)")
     graph = graph.replace("int64 k)", "int64 k, float top)").replace('Loop(""', "Loop(most")
-    assert refusal(parse(graph, true=True, zero=0, one=1, most=9)).code == "E016"
+    feeds = [{"x": np.float32([1, 2, 3, -4]), "limit": np.array(x, "f4")} for x in (0, 99, 1e9)]
+    check_each(parse(graph, true=True, zero=0, one=1, most=most), feeds)
 
 
 def test_loops_nest_and_see_outer_values():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import nnjit
-from tests.parse.onnx.models import by_reference, by_runtime, check, parse
+from nnjit.ir.graph.primitives import Gather
+from tests.parse.onnx.models import built, by_reference, by_runtime, check, check_each, parse
 
 MAPPINGS = [
     "align_corners",
@@ -60,3 +61,27 @@ def test_nearest_agrees_wherever_the_judges_do(mapping, rounding):
             np.testing.assert_array_equal(found[agreed], first[agreed])
             compared += 1
     assert compared > 20
+
+
+def _of_any_length(to, *settings):
+    model, _ = resizing(1, to, *settings)
+    model.graph.input[0].type.tensor_type.shape.dim[1].dim_param = "n"
+    return model
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+@pytest.mark.parametrize("to, rounding", list(zip([0.7, 1.3, 30, 3.0], ROUNDINGS, strict=True)))
+def test_any_length_is_rounded_as_a_fixed_one(mapping, to, rounding):
+    code = nnjit.jit(_of_any_length(to, mapping, rounding), dims={"n": (2, 130)})
+    for old in (2, 3, 10, 15, 30, 45, 60, 70, 90, 100, 130):
+        model, inputs = resizing(old, to, mapping, rounding)
+        expected = nnjit.evaluate(model, inputs)["y"]
+        np.testing.assert_array_equal(code.run(inputs)["y"], expected, strict=True)
+
+
+def test_doubling_any_length_only_repeats():
+    model = _of_any_length(2.0)
+    graph = built(model, bounds={"n": (1, 640)}).graph
+    assert str(graph.outputs[0].type) == "float32[1, 2*n]"
+    assert not any(isinstance(node.op, Gather) for node in graph.nodes)
+    check_each(model, [resizing(old, 2.0)[1] for old in (1, 7, 640)], dims={"n": (1, 640)})

@@ -22,6 +22,7 @@ from nnjit.parse.onnx.operators import (
     selection,
     shapes,
     signal,
+    slices,
 )
 from nnjit.parse.onnx.registry import REFUSALS, find
 
@@ -49,4 +50,5 @@ __all__ = [
     "selection",
     "shapes",
     "signal",
+    "slices",
 ]

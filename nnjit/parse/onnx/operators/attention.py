@@ -8,7 +8,9 @@ from typing import Literal
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import concat, iota, pad_axis, reduce, softmax, where
-from nnjit.ir.graph.types import BOOL, broadcast_shapes, require
+from nnjit.ir.graph.types import BOOL, F64, broadcast_shapes, require, require_equal
+from nnjit.ir.sizes import equal
+from nnjit.parse.onnx.entries import as_value, size_of
 from nnjit.parse.onnx.operators.normalisation import Stash
 from nnjit.parse.onnx.registry import operator
 
@@ -26,7 +28,7 @@ def _bias(scores: Value, mask: Value | None, rules: list[Value]) -> Value | None
     bias = None
     if mask is not None:
         bias = where(mask, scores.like(0), -math.inf) if mask.dtype == BOOL else mask
-        missing = scores.shape[-1] - bias.shape[-1]
+        missing = size_of(scores.shape[-1] - bias.shape[-1])
         bias = pad_axis(bias.cast(scores.dtype), -1, 0, missing, -math.inf)
     if rules:
         allowed = functools.reduce(Value.__and__, rules)
@@ -58,20 +60,21 @@ def attention(
     query = _by_head(query, q_num_heads)
     key, value = _by_head(key, kv_num_heads), _by_head(value, kv_num_heads)
     (batch, heads, count, width), shared = query.shape, key.shape[1]
-    require(shared and heads % shared == 0, f"{heads} heads cannot share {shared} keys")
+    require(shared and equal(heads % shared, 0), f"{heads} heads cannot share {shared} keys")
     require((past_key is None) == (past_value is None), "has only one of a past key and value")
     if past_key is not None and past_value is not None:
         key, value = concat([past_key, key], 2), concat([past_value, value], 2)
     shape = (batch, heads, count, key.shape[2])
 
-    def grouped(x: Value) -> Value:
+    def grouped(x: Value, *, is_shared: bool = False) -> Value:
         """The heads that share a key get an axis of their own, along which the key broadcasts."""
         x = x.with_rank(4)
-        split = (shared, heads // shared) if x.shape[1] == heads else (x.shape[1], 1)
+        split = (x.shape[1], 1) if is_shared or x.shape[1] == 1 else (shared, heads // shared)
         return x if heads == shared else x.reshape((x.shape[0], *split, *x.shape[2:]))
 
-    scores = grouped(query) @ grouped(key).move_axis(-1, -2)
-    scores *= 1 / math.sqrt(width) if scale is None else scale
+    scores = grouped(query) @ grouped(key, is_shared=True).move_axis(-1, -2)
+    root = as_value(query.builder, width).cast(F64).apply("sqrt")
+    scores *= (1 / root).cast(scores.dtype) if scale is None else scale
     capped = (scores / softcap).apply("tanh") * softcap if softcap else scores
 
     grid = scores.reshape(shape)
@@ -89,12 +92,14 @@ def attention(
 
     biased, weights = capped, softmax(capped)
     if (bias := _bias(grid, mask, rules)) is not None:
-        fits = broadcast_shapes(bias.shape, shape) == shape
-        require(fits, f"the mask does not fit {list(shape)}")
+        message = f"the mask does not fit {list(shape)}"
+        require_equal(broadcast_shapes(bias.shape, shape), shape, message)
         biased = capped + grouped(bias)
         sees_nothing = reduce(grouped(bias), "maximum", [-1]).equals(-math.inf)
         weights = where(sees_nothing, 0, softmax(biased))
-    y = (weights @ grouped(value).cast(weights.dtype)).reshape((*shape[:3], value.shape[3]))
+    y = (weights @ grouped(value, is_shared=True).cast(weights.dtype)).reshape(
+        (*shape[:3], value.shape[3])
+    )
     if is_flat:
         y = y.transpose((0, 2, 1, 3)).reshape((batch, count, heads * value.shape[3]))
     return [y, key, value, (scores, capped, biased, weights)[qk_matmul_output_mode].reshape(shape)]

@@ -6,12 +6,13 @@ import math
 
 from onnx import TensorProto
 
+from nnjit.ir import sizes
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import arange, iota
-from nnjit.ir.graph.types import FLOATS, I64, require
-from nnjit.ir.sizes import maximum
+from nnjit.ir.graph.functions import arange, iota, maximum, where
+from nnjit.ir.graph.types import F64, FLOATS, I64, require
+from nnjit.ir.sizes import Dim
+from nnjit.parse.onnx.entries import entries, size_of
 from nnjit.parse.onnx.registry import Floats, Ints, Site, Sizes, operator
-from nnjit.parse.onnx.static import known
 
 
 @operator("Constant")
@@ -46,20 +47,33 @@ def shape_of(x: Value, *, start: int = 0, end: int | None = None) -> Value:
 
 
 @operator("Size", widens=False)
-def size_of(x: Value) -> Value:
+def count_of(x: Value) -> Value:
     return x.builder.extents([x.size], shape=())
 
 
 @operator("Range")
 def range_of(start: Value, limit: Value, delta: Value, *, stash_type: int = 1) -> Value:
-    first, last, step = (
-        (known(x, "the range") if x.formulas is None else x.formulas).item()
-        for x in (start, limit, delta)
-    )
+    (first,), (last,), (step,) = (entries(x, "the range") for x in (start, limit, delta))
     require(step != 0, "the step is 0")
-    count = math.ceil((last - first) / step) if start.dtype in FLOATS else -((first - last) // step)
-    steps = arange(start.builder, maximum(count, 0)).cast(start.dtype)
+    if Value in map(type, (first, last, step)) or isinstance(step, Dim):
+        count = size_of(_found_count(*(x.reshape(()) for x in (start, limit, delta))))
+    elif start.dtype in FLOATS:
+        count = max(math.ceil((last - first) / step), 0)
+    else:
+        count = sizes.maximum(-((first - last) // step), 0)
+    steps = arange(start.builder, count).cast(start.dtype)
     return steps * delta.reshape(()) + start.reshape(())
+
+
+def _found_count(start: Value, limit: Value, step: Value) -> Value:
+    """A step of 0 gives -1, which is no size."""
+    start, limit, step = (x.cast(F64 if x.dtype in FLOATS else I64) for x in (start, limit, step))
+    if step.dtype == F64:
+        count = maximum(((limit - start) / step).apply("ceil"), 0).cast(I64)
+    else:
+        distance = (limit - start) * where(step < 0, step.like(-1), 1)
+        count = maximum(distance + (abs(step) - 1), 0) / maximum(abs(step), 1)
+    return count if step.scalar else where(step.equals(0), -1, count)
 
 
 @operator("EyeLike", widens=False)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import branch, loop
-from nnjit.ir.graph.functions import concat, take
-from nnjit.ir.graph.types import I64, require
+from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
+from nnjit.ir.graph.types import I64, IllTyped, require, simplest
+from nnjit.ir.sizes import Size, equal, least, most
+from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
-from nnjit.parse.onnx.static import known
+from nnjit.parse.onnx.static import assuming, if_known, known
 
 ENDLESS = 2**63 - 1
 
@@ -23,14 +27,17 @@ class _Unsettled(Exception):
 
 @operator("If", widens=False)
 def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> Values:
-    flag = condition.reshape(())
+    flag, role = condition.reshape(()), "the condition of branches of two ranks"
     if not flag.is_constant:
         types = []
 
         def arm(body: Body) -> Values:
             results = body()
             types.append([value.type for value in results])
-            if types[0] != types[-1]:
+            ranks = [[type.rank for type in each] for each in types]
+            if types[0] != types[-1] and (
+                ranks[0] != ranks[-1] or if_known(flag, role) is not None
+            ):
                 raise _Unsettled
             return results
 
@@ -38,8 +45,28 @@ def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> 
             return branch(flag, lambda: arm(then_branch), lambda: arm(else_branch))
         except _Unsettled:
             pass
-    holds = known(flag, "the condition of branches of two shapes")
-    return then_branch() if holds else else_branch()
+    return then_branch() if known(flag, role) else else_branch()
+
+
+@dataclass(frozen=True)
+class _Loop:
+    count: Value
+    flag: Value
+    true: Value
+    """In the shape that the body expects of its condition."""
+    carried: Values
+    body: Body
+    outputs: int
+
+    @property
+    def stacks(self) -> bool:
+        return self.outputs > len(self.carried)
+
+    def step(self, iteration: Value, values: Values) -> tuple[Value, Values, Values]:
+        """Whether to go on, the carried values and the rows. It runs only if the condition held."""
+        again, *results = self.body(iteration, self.true, *values)
+        require(len(results) >= len(values), "its body gives too few outputs")
+        return again.reshape(()), results[: len(values)], results[len(values) : self.outputs]
 
 
 @operator("Loop", widens=False)
@@ -50,51 +77,98 @@ def repeat_body(
     body: Body,
     site: Site,
 ) -> Values:
+    """With fixed shapes if it can be, unrolled if need be, and else with sizes that it finds."""
     count = site.builder.literal(ENDLESS, I64) if count is None else count.reshape(())
     true = site.builder.literal(True).broadcast(() if condition is None else condition.shape)
     flag = (true if condition is None else condition).reshape(())
-    stacks = site.outputs > len(carried)
+    whole = _Loop(count, flag, true, carried, body, site.outputs)
+    for attempt in (_steady, _unrolled):
+        try:
+            return attempt(whole)
+        except _Unsettled:
+            pass
+    return _counted(whole)
+
+
+def _settled(value: Value, role: str) -> int:
+    if (array := if_known(value, role)) is None:
+        raise _Unsettled
+    return int(array)
+
+
+def _steady(whole: _Loop) -> Values:
+    """For shapes that no iteration changes, and a number of rows that is known."""
+    count, flag, stacks = whole.count, whole.flag, whole.stacks
     is_counted = stacks or count.is_constant
-    trips = max(int(known(count, "the number of iterations")), 0) if is_counted else ENDLESS
-    if stacks and not known(flag, "the condition"):
+    trips = max(_settled(count, "the number of iterations"), 0) if is_counted else ENDLESS
+    if stacks and not _settled(flag, "the condition"):
         trips = 0
 
     def step(iteration: Value, *values: Value) -> Values:
-        # The body runs only while the condition holds.
-        again, *results = body(iteration, true, *values)
-        require(len(results) >= len(values), "its body gives too few outputs")
-        again = again.reshape(())
-        changes = any(old.type != new.type for old, new in zip(values, results, strict=False))
+        with assuming(iteration, *values):
+            again, kept, rows = whole.step(iteration, values)
+        changes = any(old.type != new.type for old, new in zip(values, kept, strict=True))
         if trips and (changes or (stacks and again.scalar != 1)):
             raise _Unsettled
         if stacks:
-            limits.LOOP_TRIPS.check(trips, "a loop with stacked outputs", site.builder.origin.place)
+            limits.LOOP_TRIPS.check(trips, "a loop with stacked outputs", flag.builder.origin.place)
         again = again if is_counted else again & (iteration + 1 < count)
-        kept, rows = results[: len(values)], results[len(values) : site.outputs]
         return [again, *(kept if trips else values), *rows]
 
     try:
-        return loop(flag if is_counted else flag & (count > 0), trips, carried, step)
-    except _Unsettled:
-        pass
+        return loop(flag if is_counted else flag & (count > 0), trips, whole.carried, step)
     except NnjitError as failure:
-        if not trips or any(fault.code not in _SHAPE_FAULTS for fault in failure.diagnostics):
+        if any(fault.code not in _SHAPE_FAULTS for fault in failure.diagnostics):
             raise
-    return _unrolled(count, flag, true, carried, body)
+    except IllTyped:
+        pass
+    raise _Unsettled
 
 
-def _unrolled(count: Value, flag: Value, true: Value, carried: Values, body: Body) -> Values:
+def _unrolled(whole: _Loop) -> Values:
     """For shapes that change from one iteration to the next, or that the condition decides."""
-    rows: list[Values] = []
-    place = count.builder.origin.place
-    for iteration in range(int(known(count, "the number of iterations"))):
-        if not known(flag.reshape(()), "the condition of a loop whose shapes change"):
+    count, flag, carried = whole.count, whole.flag, whole.carried
+    stacked: list[Values] = []
+    for iteration in range(_settled(count, "the number of iterations")):
+        if not _settled(flag, "the condition of a loop whose shapes change"):
             break
+        place = count.builder.origin.place
         limits.UNROLLED_TRIPS.check(iteration + 1, "a loop whose shapes change", place)
-        flag, *results = body(count.like(iteration), true, *carried)
-        carried = results[: len(carried)]
-        rows.append([row.reshape((1, *row.shape)) for row in results[len(carried) :]])
-    return [*carried, *(concat(stack, 0) for stack in zip(*rows, strict=True))]
+        flag, carried, rows = whole.step(count.like(iteration), carried)
+        stacked.append([row.reshape((1, *row.shape)) for row in rows])
+    if whole.stacks and not stacked:
+        raise _Unsettled
+    return [*carried, *(concat(stack, 0) for stack in zip(*stacked, strict=True))]
+
+
+def _counted(whole: _Loop) -> Values:
+    """The rows are as many as the iterations that ran."""
+    count, carried, may_stop = whole.count, whole.carried, [whole.flag.scalar != 1]
+
+    def run(trips: Size) -> list[Value]:
+        def step(iteration: Value, _: Value, *values: Value) -> Values:
+            again, kept, rows = whole.step(iteration, values)
+            may_stop.append(again.scalar != 1)
+            rows, done = () if trips == ENDLESS else rows, iteration + 1
+            return [again & (done < count), done, *_as_before(kept, values), *rows]
+
+        return loop(whole.flag & (count > 0), trips, [count.like(0), *carried], step)
+
+    if not whole.stacks:
+        return run(ENDLESS)[1:]
+    if (count.scalar or 0) > limits.LOOP_TRIPS.most:
+        # With no count to plan for, a first run that keeps no rows finds one.
+        return run(size_of(run(ENDLESS)[0]))[1:]
+    done, *results = run(trips := size_of(maximum(count, 0)))
+    length = size_of(done, most(trips), "rows") if any(may_stop) else trips
+    return [*results[: len(carried)], *(part(x, 0, 0, length) for x in results[len(carried) :])]
+
+
+def _as_before(results: Values, values: Values) -> Values:
+    return [
+        fitted(new, old.shape, f"a loop-carried value changes from {old.type} to {new.type}")
+        for new, old in zip(results, values, strict=False)
+    ]
 
 
 def _backwards(x: Value, reverse: int) -> Value:
@@ -103,10 +177,10 @@ def _backwards(x: Value, reverse: int) -> Value:
 
 def scanned(states: Values, sequences: Values, body: Body) -> list[Value]:
     """`body(*states, *rows)` gives `(*states, *rows)`, for each row of the sequences in turn."""
-    lengths = {x.shape[0] for x in sequences}
-    require(len(lengths) == 1, "its sequences differ in length")
-    (length,), true = lengths, sequences[0].builder.literal(True)
-    limits.LOOP_TRIPS.check(length, "a scan", true.builder.origin.place)
+    length, true = simplest(x.shape[0] for x in sequences), sequences[0].builder.literal(True)
+    for x in sequences:
+        require(equal(x.shape[0], length), "its sequences differ in length")
+    limits.LOOP_TRIPS.check(least(length), "a scan", true.builder.origin.place)
 
     def row(x: Value, iteration: Value) -> Value:
         return take(x, iteration, 0) if length else x.like(0).broadcast(x.shape[1:])
@@ -114,7 +188,7 @@ def scanned(states: Values, sequences: Values, body: Body) -> list[Value]:
     def step(iteration: Value, *values: Value) -> Values:
         results = body(*values, *(row(x, iteration) for x in sequences))
         require(len(results) >= len(values), "its body gives too few outputs")
-        return [true, *results]
+        return [true, *_as_before(results, values), *results[len(values) :]]
 
     return loop(true, length, states, step)
 

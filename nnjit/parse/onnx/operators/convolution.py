@@ -9,8 +9,9 @@ from typing import Unpack
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Window
-from nnjit.ir.graph.types import require, with_size
-from nnjit.parse.onnx.operators.shapes import pad
+from nnjit.ir.graph.types import require, require_equal, with_size
+from nnjit.ir.sizes import equal, maximum, product
+from nnjit.parse.onnx.operators.slices import pad
 from nnjit.parse.onnx.operators.windows import (
     Sliding,
     channels_first,
@@ -28,7 +29,7 @@ def filters_last(weights: Value) -> Value:
 def biased(y: Value, bias: Value | None) -> Value:
     if bias is None:
         return y
-    require(bias.shape == y.shape[-1:], f"the bias is {bias.type}, expected [{y.shape[-1]}]")
+    require_equal(bias.shape, y.shape[-1:], f"the bias is {bias.type}, expected [{y.shape[-1]}]")
     return y + bias
 
 
@@ -61,8 +62,9 @@ def conv_transpose(
     auto_pad = sliding.pop("auto_pad", "NOTSET")
     windows = filter_windows(x, weights, sliding)
     rank = len(windows)
-    require(weights.shape[0] == x.shape[1], f"weights {weights.type} do not fit {x.type}")
-    require(group > 0 and x.shape[1] % group == 0, f"{group} groups cannot share {x.type}")
+    channels = weights.type.fixed_shape[0]
+    require(equal(channels, x.shape[1]), f"weights {weights.type} do not fit {x.type}")
+    require(group > 0 and channels % group == 0, f"{group} groups cannot share {x.type}")
     y = _spread(channels_last(x), weights, windows, group)
 
     before, after = [], []
@@ -73,7 +75,7 @@ def conv_transpose(
         if output_shape or auto_pad.startswith("SAME"):
             size = output_shape[axis - rank] if output_shape else extent * window.stride
             # An output larger than the windows reach grows at its end alone.
-            first = (max(whole - size, 0) + (auto_pad != "SAME_UPPER")) // 2
+            first = (maximum(whole - size, 0) + (auto_pad != "SAME_UPPER")) // 2
             last = whole - size - first
         before.append(-first)
         after.append(whole - last - y.shape[axis + 1])
@@ -105,7 +107,7 @@ def _spread(x: Value, weights: Value, windows: list[Window], groups: int) -> Val
     y = y.reshape((batch, *coarse, groups, *strides, filters))
     interleaved = itertools.chain(*((1 + axis, 2 + rank + axis) for axis in range(rank)))
     y = y.transpose((0, *interleaved, 1 + rank, y.rank - 1))
-    return y.reshape((batch, *map(int.__mul__, coarse, strides), groups * filters))
+    return y.reshape((batch, *map(product, zip(coarse, strides, strict=True)), groups * filters))
 
 
 def _dilated(weights: Value, axis: int, dilation: int, length: int) -> Value:

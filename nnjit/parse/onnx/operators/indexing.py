@@ -6,11 +6,12 @@ import math
 from typing import Literal, TypeAlias
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import arange, iota, take, where
+from nnjit.ir.graph.functions import arange, fitted, iota, part, take, where
 from nnjit.ir.graph.primitives import Gather, Scatter
-from nnjit.ir.graph.types import BOOL, FLOATS, I64, Shape, require
-from nnjit.ir.sizes import least
+from nnjit.ir.graph.types import BOOL, FLOATS, I64, Shape, require, require_equal
+from nnjit.ir.sizes import at_most, least
 from nnjit.parse.onnx.calls import widened
+from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.operators.arithmetic import modulo
 from nnjit.parse.onnx.registry import operator
 
@@ -35,8 +36,10 @@ def gather_elements(x: Value, indices: Value, *, axis: int = 0) -> Value:
     axis = x.axis(axis)
     for other, size in enumerate(indices.shape):
         if other != axis:
-            require(size <= x.shape[other], f"indices {indices.type} do not fit data {x.type}")
-            x = x.slice(other, 0, size)
+            require(
+                at_most(size, x.shape[other]), f"indices {indices.type} do not fit data {x.type}"
+            )
+            x = part(x, other, 0, size)
     return x.builder.add(Gather(axis), x, indices)
 
 
@@ -56,10 +59,10 @@ def _flat_positions(indices: Value, sizes: Shape) -> Value:
 
 @operator("GatherND", widens=False)
 def gather_nd(x: Value, indices: Value, *, batch_dims: int = 0) -> Value:
-    fits = 0 <= batch_dims < indices.rank and x.shape[:batch_dims] == indices.shape[:batch_dims]
-    fits = fits and batch_dims + indices.shape[-1] <= x.rank
-    require(fits, f"indices {indices.type} do not fit data {x.type}")
-    end = batch_dims + indices.shape[-1]
+    message = f"indices {indices.type} do not fit data {x.type}"
+    require(0 <= batch_dims < indices.rank, message)
+    require((end := batch_dims + int(indices.shape[-1])) <= x.rank, message)
+    require_equal(x.shape[:batch_dims], indices.shape[:batch_dims], message)
     groups = x.shape[:batch_dims], x.shape[batch_dims:end], x.shape[end:]
     x = x.reshape(map(math.prod, groups))
     rows = (x.shape[0], math.prod(indices.shape[batch_dims:-1]), 1)
@@ -88,10 +91,12 @@ def scatter_elements(
 
 @operator("ScatterND", widens=False)
 def scatter_nd(x: Value, indices: Value, updates: Value, *, reduction: Reduction = "none") -> Value:
-    require(indices.rank and indices.shape[-1] <= x.rank, f"{indices.type} cannot index {x.type}")
+    require(
+        indices.rank and int(indices.shape[-1]) <= x.rank, f"{indices.type} cannot index {x.type}"
+    )
     indexed, rest = x.shape[: indices.shape[-1]], x.shape[indices.shape[-1] :]
     expected = (*indices.shape[:-1], *rest)
-    require(updates.shape == expected, f"updates are {updates.type}, expected {list(expected)}")
+    require_equal(updates.shape, expected, f"updates are {updates.type}, expected {list(expected)}")
     rows = _flat_positions(indices, indexed)
     flat = x.reshape((math.prod(indexed), math.prod(rest)))
     updates = updates.reshape((rows.shape[0], flat.shape[1]))
@@ -116,10 +121,11 @@ def tensor_scatter(
 
 
 @operator("OneHot")
-def one_hot(indices: Value, depth: float, values: Value, *, axis: int = -1) -> Value:
-    require(depth >= 0 and values.shape == (2,), "expected a depth, and an off and an on value")
+def one_hot(indices: Value, depth: Value, values: Value, *, axis: int = -1) -> Value:
+    values = fitted(values, (2,), "expected an off and an on value")
+    count = size_of(depth.reshape(()))
     places = indices.cast(I64).reshape((*indices.shape, 1))
-    hot = where(places < 0, places + int(depth), places).equals(arange(places.builder, int(depth)))
+    hot = where(places < 0, places + count, places).equals(arange(places.builder, count))
     return where(hot, values.slice(0, 1, 2), values.slice(0, 0, 1)).move_axis(-1, axis)
 
 

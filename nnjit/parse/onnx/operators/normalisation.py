@@ -11,6 +11,7 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import mean, normalise, reduce, where
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import require
+from nnjit.ir.sizes import equal
 from nnjit.parse.onnx.operators.windows import channels_first, channels_last, per_channel
 from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
 
@@ -44,7 +45,8 @@ def instance_normalization(x: Value, scale: Value, bias: Value, *, epsilon: floa
 
 def _normalised_groups(x: Value, groups: int, epsilon: float) -> Value:
     channels = x.shape[x.axis(1)]
-    require(groups > 0 and channels % groups == 0, f"{groups} groups cannot share {x.type}")
+    fits = groups > 0 and equal(channels % groups, 0)
+    require(fits, f"{groups} groups cannot share {x.type}")
     grouped = x.reshape((x.shape[0], groups, math.prod(x.shape[1:]) // groups))
     return normalise(grouped, [2], epsilon)
 

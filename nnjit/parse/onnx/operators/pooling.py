@@ -11,24 +11,30 @@ import numpy as np
 from nnjit import limits
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import arange, where
+from nnjit.ir.graph.functions import arange, part, where
 from nnjit.ir.graph.primitives import Window
-from nnjit.ir.graph.types import FLOATS, require
+from nnjit.ir.graph.types import FLOATS, require_equal
+from nnjit.ir.sizes import Dim, least, maximum, minimum, most, product
+from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.operators.arithmetic import power
 from nnjit.parse.onnx.operators.indexing import scatter_elements
 from nnjit.parse.onnx.operators.windows import Sliding, channels_first, channels_last, windows_of
-from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator
+from nnjit.parse.onnx.registry import Ints, Site, Sizes, Unsupported, operator
 
 
 def _rounded_up(x: Value, windows: list[Window], ceil_mode: bool) -> list[Window]:
     """Pads for a last, partial window, unless that would start in the padding."""
     rounded = []
     for window, extent in zip(windows, x.shape[2:], strict=True):
-        limits.TABLE.check(window.size * window.positions(extent), "a pool", x.builder.origin.place)
+        taps = window.size * least(window.positions(extent))
+        limits.TABLE.check(taps, "a pool", x.builder.origin.place)
         if ceil_mode:
-            positions = window.positions(extent + window.stride - 1)
-            positions -= (positions - 1) * window.stride >= window.before + extent
-            window = replace(window, after=max(window.missing(extent, positions), 0))
+            # Padding that serves every extent, and then no more than a fixed one needs.
+            ample = minimum(window.after + window.stride, window.reach)
+            window = replace(window, after=maximum(ample, window.after) - 1)
+            if not isinstance(extent, Dim):
+                missing = window.missing(extent, window.positions(extent))
+                window = replace(window, after=maximum(missing, 0))
         rounded.append(window)
     return rounded
 
@@ -59,9 +65,8 @@ def _sources(x: Value, maxima: Value, windows: list[Window], storage_order: int)
     for tap in np.ndindex(*(window.size for window in windows)):
         under, at = padded
         for axis, (offset, window) in enumerate(zip(tap, windows, strict=True), 2):
-            start = offset * window.dilation
-            stop = start + maxima.shape[axis] * window.stride
-            under, at = (each.slice(axis, start, stop, window.stride) for each in (under, at))
+            span = offset * window.dilation, maxima.shape[axis], window.stride
+            under, at = (part(each, axis, *span) for each in (under, at))
         wins = under.equals(maxima)
         if x.dtype in FLOATS:
             # A NaN is the maximum of its window, but equals nothing.
@@ -83,7 +88,9 @@ def average_pool(
     rounded = _rounded_up(x, windows, ceil_mode)
     # The part of a last window beyond the padding does not count in PyTorch, which has no dilation,
     # and does in ONNX's test of a dilated pool.
-    overhangs = any(new.after > old.after for old, new in zip(windows, rounded, strict=True))
+    overhangs = any(
+        most(new.after - old.after) > 0 for old, new in zip(windows, rounded, strict=True)
+    )
     if counted and overhangs and any(window.dilation > 1 for window in windows):
         raise Unsupported("runtimes differ on `count_include_pad` with `ceil_mode` and dilations")
     return channels_first(functions.average_pool(channels_last(x), rounded, counted))
@@ -114,26 +121,26 @@ def global_lp_pool(x: Value, *, p: int = 2) -> Value:
 
 @operator("MaxUnpool")
 def max_unpool(
-    x: Value, indices: Value, output_shape: Ints | None = None, **sliding: Unpack[Sliding]
+    x: Value, indices: Value, output_shape: Sizes | None = None, **sliding: Unpack[Sliding]
 ) -> Value:
     windows = windows_of(x.shape[2:], **sliding)
     pairs = zip(windows, x.shape[2:], strict=True)
     shape = (*x.shape[:2], *((n - 1) * w.stride + w.size - w.before - w.after for w, n in pairs))
-    require(indices.shape == x.shape, f"indices {indices.type} do not fit {x.type}")
-    shape = tuple(output_shape or shape)
+    require_equal(indices.shape, x.shape, f"indices {indices.type} do not fit {x.type}")
+    shape = tuple(map(size_of, output_shape or shape))
     zeros = x.like(0).broadcast((math.prod(shape),))
     return scatter_elements(zeros, indices.reshape((x.size,)), x.reshape((x.size,))).reshape(shape)
 
 
 @operator("Col2Im")
 def columns_to_image(
-    x: Value, image_shape: Ints, block_shape: Ints, **sliding: Unpack[Sliding]
+    x: Value, image_shape: Sizes, block_shape: Ints, **sliding: Unpack[Sliding]
 ) -> Value:
     windows = windows_of(tuple(image_shape), **sliding | {"kernel_shape": block_shape})
     rank, batch = len(windows), x.shape[0]
     channels = x.shape[1] // math.prod(block_shape)
     blocks = list(map(Window.positions, windows, image_shape))
-    require(x.shape[2:] == (math.prod(blocks),), f"expected {blocks} blocks, found {x.type}")
+    require_equal(x.shape[2:], (product(blocks),), f"expected {blocks} blocks, found {x.type}")
     # Each element goes to its place in the padded image, one axis after another.
     x = x.reshape((batch, channels, *block_shape, *blocks))
     for done, (window, extent) in enumerate(zip(windows, image_shape, strict=True)):
@@ -144,5 +151,5 @@ def columns_to_image(
         x = x.reshape((*x.shape[:-2], taps * count))
         zeros = x.like(0).broadcast((*x.shape[:-1], window.before + extent + window.after))
         x = scatter_elements(zeros, places.with_rank(x.rank), x, axis=-1, reduction="add")
-        x = x.slice(-1, window.before, window.before + extent)
+        x = part(x, -1, window.before, extent)
     return x

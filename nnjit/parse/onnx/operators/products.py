@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import loop
-from nnjit.ir.graph.functions import iota, reduce, take, where
+from nnjit.ir.graph.functions import arange, fitted, iota, reduce, take, where
 from nnjit.ir.graph.primitives import Gather
-from nnjit.ir.graph.types import FLOATS, broadcast_shapes, require
+from nnjit.ir.graph.types import FLOATS, Shape, broadcast_shapes, require, require_equal
+from nnjit.ir.sizes import Dim, equal
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.reductions import position_of
 from nnjit.parse.onnx.registry import operator
@@ -51,8 +52,8 @@ def gemm(
     y = _scaled(matmul(left, right.transpose((1, 0)) if trans_b else right), alpha)
     if bias is None or beta == 0:
         return y
-    fits = broadcast_shapes(bias.shape, y.shape) == y.shape
-    require(fits, f"cannot add {bias.type} to the product, {y.type}")
+    message = f"cannot add {bias.type} to the product, {y.type}"
+    require_equal(broadcast_shapes(bias.shape, y.shape), y.shape, message)
     bias = _scaled(bias, beta)
     return y + bias if y.dtype == bias.dtype else as_float(y) + as_float(bias)
 
@@ -60,7 +61,8 @@ def gemm(
 @operator("Det")
 def determinant(x: Value) -> Value:
     """By elimination, with the largest of each column as its pivot."""
-    require(x.rank > 1 and x.shape[-1] == x.shape[-2], f"expected square matrices, found {x.type}")
+    x = fitted(x, (*x.shape[:-2], *x.shape[-1:] * 2), f"expected square matrices, found {x.type}")
+    require(x.rank > 1, f"expected matrices, found {x.type}")
     rows, true = iota(x, -2), x.builder.literal(True)
 
     def step(at: Value, x: Value, product: Value) -> Values:
@@ -120,9 +122,12 @@ def _diagonals(x: Value, labels: str) -> tuple[Value, str]:
             first, second = labels.index(label), labels.rindex(label)
             x = x.move_axis(second, -1).move_axis(first, -1)
             size = x.shape[-1]
-            require(x.shape[-2] == size, f"the axes labelled `{label}` differ in size")
+            require(equal(x.shape[-2], size), f"the axes labelled `{label}` differ in size")
             flat = x.reshape((*x.shape[:-2], size * size))
-            x = flat.slice(-1, 0, None, size + 1)
+            if isinstance(size, Dim):
+                x = take(flat, arange(x.builder, size) * (size + 1), -1)
+            else:
+                x = flat.slice(-1, 0, None, size + 1)
             labels = labels[:first] + labels[first + 1 : second] + labels[second + 1 :] + label
     return x, labels
 
@@ -145,7 +150,7 @@ def _contracted(x: Value, ours: str, y: Value, theirs: str, needed: str) -> tupl
     heights, widths = x.shape[lead : lead + len(rows)], y.shape[lead : lead + len(columns)]
     depths = broadcast_shapes(x.shape[lead + len(rows) :], y.shape[lead + len(columns) :])
 
-    def matrices(z: Value, sizes: tuple[int, ...]) -> Value:
+    def matrices(z: Value, sizes: Shape) -> Value:
         z = z.broadcast((*z.shape[:lead], *sizes, *depths))
         return z.reshape((*z.shape[:lead], math.prod(sizes), math.prod(depths)))
 

@@ -8,7 +8,17 @@ import ml_dtypes
 from onnx import TensorProto
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import along, clip, maximum, minimum, reduce, repeat, where
+from nnjit.ir.graph.functions import (
+    along,
+    clip,
+    fitted,
+    maximum,
+    minimum,
+    part,
+    reduce,
+    repeat,
+    where,
+)
 from nnjit.ir.graph.primitives import Conv, MatMul
 from nnjit.ir.graph.types import (
     ARITHMETIC,
@@ -19,9 +29,11 @@ from nnjit.ir.graph.types import (
     DType,
     is_integral,
     require,
+    require_equal,
     with_size,
 )
 from nnjit.ir.quantise import integers
+from nnjit.ir.sizes import most
 from nnjit.parse.onnx.operators.casts import converted
 from nnjit.parse.onnx.operators.convolution import filters_last
 from nnjit.parse.onnx.operators.products import as_matrices
@@ -52,10 +64,11 @@ def _spread(parameter: Value, x: Value, axis: int, block_size: int) -> Value:
     axis = x.axis(axis)
     size = x.shape[axis]
     expected = with_size(x.shape, axis, -(-size // block_size)) if block_size else (size,)
-    fits = parameter.shape == expected
-    require(fits, f"expected {list(expected)} scales, found {parameter.type}")
+    require_equal(
+        parameter.shape, expected, f"expected {list(expected)} scales, found {parameter.type}"
+    )
     if block_size:
-        return repeat(parameter, axis, min(block_size, size)).slice(axis, 0, size)
+        return part(repeat(parameter, axis, min(block_size, most(size))), axis, 0, size)
     return along(parameter, axis, x.rank)
 
 
@@ -219,8 +232,8 @@ def quantised_conv(
     **sliding: Unpack[Sliding],
 ) -> Value:
     conv = Conv(tuple(filter_windows(x, weights, sliding)), group)
-    fits = bias is None or bias.shape == weights.shape[:1]
-    require(fits, f"expected a bias of shape {list(weights.shape[:1])}")
+    if bias is not None:
+        bias = fitted(bias, weights.shape[:1], f"expected a bias of shape [{weights.shape[0]}]")
     total = _convolved(x, weights, conv, x_zero, weights_zero, bias)
     factor = x_scale.reshape(()) * _by_filter(weights_scale, total) / scale.reshape(())
     real = total.cast(factor.dtype) * factor

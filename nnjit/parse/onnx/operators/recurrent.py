@@ -9,8 +9,9 @@ from functools import partial
 from typing import Literal, TypeAlias
 
 from nnjit.ir.graph.builder import Value, Values
-from nnjit.ir.graph.functions import clip, concat, iota, relu, sigmoid, where
-from nnjit.ir.graph.types import I64, IllTyped, require
+from nnjit.ir.graph.functions import clip, concat, fitted, iota, relu, sigmoid, where
+from nnjit.ir.graph.types import I64, require
+from nnjit.ir.sizes import Size
 from nnjit.parse.onnx.operators import activations
 from nnjit.parse.onnx.operators.control import scanned
 from nnjit.parse.onnx.registry import Floats, Unsupported, operator
@@ -119,6 +120,11 @@ def _run(
     return [*final, rows.slice(0, None, None, way)]
 
 
+def _shaped(value: Value, ways: Sequence[int], *shape: Size) -> Value:
+    expected = (len(ways), *shape)
+    return fitted(value, expected, f"expected the shape {list(expected)}, found {value.type}")
+
+
 def _register(name: str, step: Callable[..., Values], gates: int, defaults: list[str]) -> None:
     @operator(name)
     def recurrent(
@@ -143,19 +149,18 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
     ) -> list[Value]:
         ways = {"forward": [1], "reverse": [-1], "bidirectional": [1, -1]}[direction]
         require(x.rank == 3, f"expected a sequence of batches, found {x.type}")
-        x, width = x.move_axis(layout, 0), hidden_size or recurrence.shape[-1]
+        x, width = x.move_axis(layout, 0), hidden_size or int(recurrence.shape[-1])
         zeros = x.like(0).broadcast((len(ways), x.shape[1], width))
-        given = [hidden, memory] if name == "LSTM" else [hidden]
-        states = [zeros if state is None else state.move_axis(layout, 0) for state in given]
-        for value, shape in (
-            (weights, (gates * width, x.shape[2])),
-            (recurrence, (gates * width, width)),
-            (bias, (2 * gates * width,)),
-            (peepholes, (3 * width,)),
-            *((state, zeros.shape[1:]) for state in states),
-        ):
-            if value is not None and value.shape != (expected := (len(ways), *shape)):
-                raise IllTyped(f"expected the shape {list(expected)}, found {value.type}")
+        weights, recurrence = (
+            _shaped(weights, ways, gates * width, x.shape[2]),
+            _shaped(recurrence, ways, gates * width, width),
+        )
+        bias = None if bias is None else _shaped(bias, ways, 2 * gates * width)
+        peepholes = None if peepholes is None else _shaped(peepholes, ways, 3 * width)
+        states = [
+            zeros if state is None else _shaped(state.move_axis(layout, 0), ways, *zeros.shape[1:])
+            for state in ([hidden, memory] if name == "LSTM" else [hidden])
+        ]
         names = activations or defaults * len(ways)
         functions = list(_activations(names, activation_alpha, activation_beta))
         require(len(functions) >= len(defaults) * len(ways), "has too few activations")

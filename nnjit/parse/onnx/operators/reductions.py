@@ -7,10 +7,12 @@ from collections.abc import Callable
 
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import iota, pad_axis, reduce, where, without_axes
+from nnjit.ir.graph.functions import iota, pad_axis, part, reduce, where, without_axes
 from nnjit.ir.graph.primitives import Gather, Scan, Sort
 from nnjit.ir.graph.scalar import identity
 from nnjit.ir.graph.types import FLOATS, require
+from nnjit.ir.sizes import at_most, most
+from nnjit.parse.onnx.entries import Entry, size_of
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.registry import Ints, operator
 
@@ -62,7 +64,7 @@ for _name, _function in _REDUCTIONS.items():
 def position_of(x: Value, extreme: str, axis: int, *, last: bool = False) -> Value:
     """Where the maximum or minimum is, with the axis kept. A NaN wins, as it does in those."""
     size = x.shape[x.axis(axis)]
-    require(size, "an empty axis has no extreme")
+    require(at_most(1, size), "an empty axis has no extreme")
     found = x.equals(reduce(x, extreme, [axis]))
     if x.dtype in FLOATS:
         found |= ~x.equals(x)
@@ -89,7 +91,8 @@ def _register_running(name: str, combiner: str) -> None:
         axis, step = x.axis(axis), -1 if reverse else 1
         x = x.slice(axis, None, None, step)
         if exclusive and x.size:
-            x = pad_axis(x.slice(axis, 0, -1), axis, 1, 0, identity(combiner, x.dtype))
+            shifted = pad_axis(x.slice(axis, 0, -1), axis, 1, 0, identity(combiner, x.dtype))
+            x = part(shifted, axis, 0, x.shape[axis])
         return x.builder.add(Scan(combiner, axis), x).slice(axis, None, None, step)
 
 
@@ -99,9 +102,10 @@ _register_running("CumProd", "multiply")
 
 @operator("TopK")
 def top_k(
-    x: Value, k: int, *, axis: int = -1, largest: bool = True, sorted: bool = True
+    x: Value, k: Entry, *, axis: int = -1, largest: bool = True, sorted: bool = True
 ) -> tuple[Value, Value]:
     axis = x.axis(axis)
-    require(0 <= k <= x.shape[axis], f"cannot take the top {k} of {x.shape[axis]} elements")
-    places = x.builder.add(Sort(axis, bool(largest)), x).slice(axis, 0, k)
+    k = size_of(k, most(x.shape[axis]))
+    require(at_most(k, x.shape[axis]), f"cannot take the top {k} of {x.shape[axis]} elements")
+    places = part(x.builder.add(Sort(axis, bool(largest)), x), axis, 0, k)
     return x.builder.add(Gather(axis), x, places), places

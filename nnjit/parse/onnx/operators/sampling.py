@@ -11,9 +11,10 @@ from typing import Literal, TypeAlias, Unpack
 from nnjit import limits
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import loop
-from nnjit.ir.graph.functions import along, arange, clip, maximum, reduce, take, where
+from nnjit.ir.graph.functions import along, arange, clip, fitted, maximum, reduce, take, where
 from nnjit.ir.graph.primitives import Gather
-from nnjit.ir.graph.types import I32, I64, require, with_size
+from nnjit.ir.graph.types import I32, I64, require, require_equal, with_size
+from nnjit.ir.sizes import Size
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.control import ENDLESS
 from nnjit.parse.onnx.operators.resize import cubic
@@ -57,11 +58,13 @@ def _total(terms: Iterator[Value]) -> Value:
     return functools.reduce(Value.__add__, terms)
 
 
-def _reflected(at: Value, low: float, high: float) -> Value:
-    span = high - low
-    if not span:
-        return at * 0 + low
-    return high - abs(abs(at - low).apply("remainder", 2 * span) - span)
+def _reflected(at: Value, size: Size, margin: float) -> Value:
+    """Into the image, and so much beyond the centre of each last pixel."""
+    high, span = at.like(size - 1) + margin, at.like(size - 1) + 2 * margin
+    if span.scalar == 0:
+        return at * 0 + -margin
+    folded = high - abs(abs(at - -margin).apply("remainder", 2 * span) - span)
+    return folded if span.scalar else where(span.equals(0), 0, folded)
 
 
 @operator("GridSample")
@@ -73,15 +76,15 @@ def grid_sample(
     mode: Literal["linear", "bilinear", "nearest", "cubic", "bicubic"] = "linear",
     padding_mode: Literal["zeros", "border", "reflection"] = "zeros",
 ) -> Value:
-    fits = x.rank == grid.rank > 2 and (grid.shape[0], grid.shape[-1]) == (x.shape[0], x.rank - 2)
-    require(fits, f"the grid {grid.type} does not fit {x.type}")
+    message = f"the grid {grid.type} does not fit {x.type}"
+    require(x.rank == grid.rank > 2, message)
+    grid = fitted(grid, (x.shape[0], *grid.shape[1:-1], x.rank - 2), message)
     points = (x.shape[0], 1, math.prod(grid.shape[1:-1]))
 
-    def taps(column: int, size: int) -> Taps:
+    def taps(column: int, size: Size) -> Taps:
         def padded(at: Value) -> Value:
             if padding_mode == "reflection":
-                margin = 0 if align_corners else 0.5
-                at = _reflected(at, -margin, size - 1 + margin)
+                at = _reflected(at, size, 0 if align_corners else 0.5)
             return at if padding_mode == "zeros" else clip(at, 0, size - 1)
 
         unit = grid.slice(-1, column, column + 1).reshape(points) + 1
@@ -112,12 +115,12 @@ def deformable_conv(
     windows, sizes = filter_windows(x, weights, sliding), weights.shape[2:]
     batch, channels, *space = x.shape
     slid = [window.positions(extent) for window, extent in zip(windows, space, strict=True)]
-    require(list(offsets.shape[2:]) == slid, f"the offsets {offsets.type} do not fit {slid}")
+    require_equal(offsets.shape[2:], tuple(slid), f"the offsets {offsets.type} do not fit {slid}")
     rank, images, count = len(windows), batch * offset_group, math.prod(sizes)
     offsets = offsets.reshape((images, count, rank, *slid))
     points = (images, 1, count * math.prod(slid))
 
-    def counting(axis: int, size: int) -> Value:
+    def counting(axis: int, size: Size) -> Value:
         return along(arange(x.builder, size), axis, 2 * rank)
 
     axes = []
@@ -136,7 +139,8 @@ def deformable_conv(
 
 
 def _columns(boxes: Value, count: int) -> list[Value]:
-    require(boxes.shape[1:] == (count,), f"expected rows of {count} numbers, found {boxes.type}")
+    message = f"expected rows of {count} numbers, found {boxes.type}"
+    boxes = fitted(boxes, (*boxes.shape[:1], count), message)
     return [boxes.slice(1, at, at + 1).reshape((boxes.shape[0], 1, 1)) for at in range(count)]
 
 
@@ -164,6 +168,7 @@ def _register_roi_align(since: int, default: Literal["half_pixel", "output_half_
             starts.append(first + along(places, axis, 2) * extent)
             steps.append(extent / count)
             counts.append(maximum(count.cast(I32), 0).cast(I64).with_rank(3))
+        images = fitted(images, boxes.shape[:1], f"{images.type} does not fit {boxes.type}")
         y = _sampled_bins(take(x, images, 0), starts, steps, counts, mode)
         return y.reshape((*y.shape[:2], *bins))
 
@@ -190,7 +195,10 @@ def _sampled_bins(x: Value, starts: Values, steps: Values, counts: Values, mode:
         else:
             largest = functools.reduce(maximum, terms)
             combined = where(iteration.equals(0), largest, maximum(total, largest))
-        return [iteration + 1 < most, where(iteration < samples, combined, total)]
+        return [
+            iteration + 1 < most,
+            where(iteration < samples, combined, total).reshape(total.shape),
+        ]
 
     zeros = x.like(0).broadcast(with_size(points, 1, x.shape[1]))
     (total,) = loop(most > 0, ENDLESS, [zeros], step)

@@ -7,13 +7,23 @@ from typing import Literal
 
 import numpy as np
 
-from nnjit.ir import sizes
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import loop
-from nnjit.ir.graph.functions import arange, concat, maximum, minimum, pad_axis, reduce, take, where
+from nnjit.ir.graph.functions import (
+    arange,
+    clip,
+    concat,
+    maximum,
+    minimum,
+    pad_axis,
+    reduce,
+    take,
+    where,
+)
 from nnjit.ir.graph.primitives import Scan, Scatter, Sort
-from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, dense_strides, require
+from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, dense_strides, require, require_equal
 from nnjit.ir.sizes import Size, most, product
+from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import operator
 from nnjit.parse.onnx.static import known
 
@@ -109,9 +119,8 @@ def non_max_suppression(
     require(fits, f"expected boxes and scores of rank 3, found {boxes.type} and {scores.type}")
     builder, (batch, classes, count) = boxes.builder, scores.shape
     message = f"boxes {boxes.type} do not fit scores {scores.type}"
-    for pair in zip(boxes.shape, (batch, count, 4), strict=True):
-        require(sizes.equal(*pair), message)
-    rounds = 0 if limit is None else _rounds(limit.reshape(()), count)
+    require_equal(boxes.shape, (batch, count, 4), message)
+    rounds = 0 if limit is None else size_of(clip(limit, 0, count), role="limit")
     if scores.size == 0 or rounds == 0:
         return builder.literal(np.zeros((0, 3)), I64)
     boxes, true = boxes.reshape((batch * count, 4)), builder.literal(True)
@@ -130,12 +139,6 @@ def non_max_suppression(
 
     kept = loop(true, batch * classes, [], one_class)[0].reshape([batch * classes * rounds])
     return _coordinates(selected(kept, kept > 0) - 1, scores.shape, 1)
-
-
-def _rounds(limit: Value, count: Size) -> Size:
-    if limit.is_constant:
-        return sizes.minimum(max(int(known(limit, "the limit")), 0), count)
-    return limit.builder.measure(minimum(maximum(limit, 0), count), most(count), role="limit")
 
 
 def _corners(sides: Value, is_centred: int) -> Value:

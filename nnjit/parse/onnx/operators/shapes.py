@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+import shlex
 from typing import Literal
 
-import numpy as np
-
+from nnjit.errors import Code
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import iota, where
-from nnjit.ir.graph.types import I32, broadcast_shapes, require
-from nnjit.ir.sizes import maximum
-from nnjit.parse.onnx.registry import Ints, Site, Sizes, operator
+from nnjit.ir.graph.types import broadcast_shapes, require
+from nnjit.ir.sizes import (
+    UNBOUNDED,
+    Dim,
+    Size,
+    at_most,
+    equal,
+    least,
+    maximum,
+    minimum,
+    most,
+    product,
+    symbols_of,
+)
+from nnjit.parse.onnx.entries import as_value, size_of
+from nnjit.parse.onnx.registry import Entries, Ints, Sizes, operator
 
 
 @operator("Identity", "OptionalGetElement", widens=False)
@@ -22,10 +34,36 @@ def identity(x: Value) -> Value:
 
 
 @operator("Reshape", widens=False)
-def reshape(x: Value, shape: Sizes, *, allowzero: bool = False) -> Value:
+def reshape(x: Value, shape: Entries, *, allowzero: bool = False) -> Value:
     copies = [axis for axis, size in enumerate(shape) if size == 0 and not allowzero]
-    require(max(copies, default=-1) < x.rank, f"cannot reshape {list(x.shape)} to {shape}")
-    return x.reshape(x.shape[axis] if axis in copies else size for axis, size in enumerate(shape))
+    require(
+        max(copies, default=-1) < x.rank, f"cannot reshape {list(x.shape)} to a 0 in axis {copies}"
+    )
+    shape = [x.shape[axis] if axis in copies else size for axis, size in enumerate(shape)]
+    sizes = [1 if isinstance(n, Value) else size_of(n) if isinstance(n, Dim) else n for n in shape]
+    late = {axis: size for axis, size in enumerate(shape) if isinstance(size, Value)}
+    return x.reshape(_found_shape(x, sizes, late, allowzero) if late else sizes)
+
+
+def _found_shape(x: Value, sizes: list[Size], late: dict[int, Value], allowzero: bool) -> Sizes:
+    """Fills in the `late` entries. The last follows from the others, which bounds their product."""
+    for axis, entry in late.items():
+        if axis < x.rank and not allowzero:
+            late[axis] = where(entry.equals(0), x.shape[axis], entry)
+    is_open, room = -1 in sizes, most(x.size) or UNBOUNDED
+    missing = as_value(x.builder, x.size) / -math.prod(
+        late.values(), start=as_value(x.builder, product(sizes))
+    )
+    for axis, entry in late.items():
+        entry = entry if is_open else where(entry.equals(-1), missing, entry)
+        sizes[axis] = size_of(entry, room, str(axis))
+    if not is_open and x.size != 0:
+        last = max(late)
+        found, rest = sizes[last], product(sizes[:last] + sizes[last + 1 :])
+        is_decided = least(x.size) or least(rest)
+        sizes[last] = x.size // rest if is_decided else minimum(found, room // maximum(rest, 1))
+        require(equal(found, sizes[last]), f"the shape does not fit {list(x.shape)}")
+    return sizes
 
 
 @operator("Flatten", widens=False)
@@ -38,8 +76,21 @@ def flatten(x: Value, *, axis: int = 1) -> Value:
 def squeeze(x: Value, axes: Ints | None = None) -> Value:
     ones = {axis for axis, size in enumerate(x.shape) if size == 1}
     dropped = ones if axes is None else set(map(x.axis, axes))
-    require(dropped <= ones, f"the axes {axes} of {list(x.shape)} are not all of size 1")
+    for axis, size in enumerate(x.shape):
+        if axis in dropped:
+            require(equal(size, 1), f"the axes {axes} of {list(x.shape)} are not all of size 1")
+        elif axes is None and least(size) <= 1 <= most(size):
+            _never_one(x, size)
     return functions.without_axes(x, dropped)
+
+
+def _never_one(x: Value, size: Size) -> None:
+    """A result has one rank for all sizes."""
+    message = f"it names no axes, so its rank changes where {size} is 1"
+    if any(symbol.is_found for symbol in symbols_of(size)):
+        return require(at_most(1, maximum(size - 1, 1 - size)), message)
+    flags = " ".join(sorted(f"--dim {shlex.quote(each.name)}=N" for each in symbols_of(size)))
+    raise x.builder.error(Code.SYMBOLIC_DIMENSION, message, f"add {flags}, or raise the low bound")
 
 
 @operator("Unsqueeze", widens=False)
@@ -57,8 +108,16 @@ def transpose(x: Value, *, perm: Ints | None = None) -> Value:
 
 
 @operator("Expand", widens=False)
-def expand(x: Value, shape: Sizes) -> Value:
-    return x.broadcast(broadcast_shapes(x.shape, tuple(shape)))
+def expand(x: Value, shape: Entries) -> Value:
+    olds = (1,) * len(shape) + x.shape
+    sizes = []
+    for axis, (old, new) in enumerate(zip(olds[x.rank :], shape, strict=True)):
+        if isinstance(new, Value) and old != 1:
+            found = size_of(where(new.equals(1), old, new), most(old), str(axis))
+            require(equal(found, old), f"cannot expand an axis of {old} to another size")
+            new = old
+        sizes.append(size_of(new, role=str(axis)))
+    return x.broadcast(broadcast_shapes(x.shape, tuple(sizes)))
 
 
 @operator("Tile", widens=False)
@@ -70,66 +129,6 @@ def tile(x: Value, repeats: Sizes) -> Value:
 @operator("Concat", widens=False)
 def concat(*parts: Value, axis: int) -> Value:
     return functions.concat(parts, axis)
-
-
-@operator("Split", widens=False)
-def split(
-    x: Value, split: Ints | None = None, *, axis: int = 0, num_outputs: int = 0, site: Site
-) -> list[Value]:
-    size, count = x.shape[x.axis(axis)], num_outputs or site.outputs
-    if not split:
-        require(count >= site.outputs, f"has {site.outputs} outputs, expected {count}")
-        require(num_outputs or size % count == 0, f"cannot split {size} into {count} equal parts")
-        part = -(-size // count)
-        return [x.slice(axis, at * part, (at + 1) * part) for at in range(site.outputs)]
-    require(sum(split) == size and min(split) >= 0, f"cannot split {size} into {split}")
-    ends = itertools.accumulate(split, initial=0)
-    return [x.slice(axis, start, stop) for start, stop in itertools.pairwise(ends)]
-
-
-@operator("Slice", widens=False)
-def slice_of(
-    x: Value, starts: Sizes, ends: Sizes, axes: Ints | None = None, steps: Ints | None = None
-) -> Value:
-    axes, steps = axes or range(len(starts)), steps or [1] * len(starts)
-    require(len(starts) == len(ends) == len(axes) == len(steps), "its lists differ in length")
-    require(len(set(map(x.axis, axes))) == len(axes), f"the axes {list(axes)} repeat")
-    require(all(steps), "a step is 0")
-    for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
-        # Going backwards from before the first element, Python takes nothing and ONNX takes that.
-        x = x.slice(axis, start if step > 0 else maximum(start, -x.shape[axis]), end, step)
-    return x
-
-
-@operator("Pad", widens=False)
-def pad(
-    x: Value,
-    pads: Ints,
-    fill: Value | None = None,
-    axes: Ints | None = None,
-    *,
-    mode: Literal["constant", "edge", "reflect", "wrap"] = "constant",
-    value: float = 0.0,
-) -> Value:
-    axes = range(x.rank) if axes is None else axes
-    require(len(pads) == 2 * len(axes), f"has {len(pads)} pads, expected {2 * len(axes)}")
-    widths = [(0, 0)] * x.rank
-    for axis, before, after in zip(map(x.axis, axes), pads, pads[len(axes) :], strict=False):
-        size = x.shape[axis] + before + after
-        require(size >= 0, f"cannot pad an axis of {x.shape[axis]} by {before} and {after}")
-        x = x.slice(axis, max(-before, 0), max(x.shape[axis] + min(after, 0), 0))
-        # What is removed at one end may reach into what is added at the other.
-        before = min(max(before, 0), size)
-        widths[axis] = before, size - before - x.shape[axis]
-    if mode == "constant":
-        filler = value if fill is None or not fill.size else fill.reshape(())
-        return functions.pad(x, widths, filler)
-    for axis, width in enumerate(widths):
-        if any(width):
-            x.builder.spend_on_table(x.shape[axis] + sum(width), "a padded axis")
-            sources = np.pad(np.arange(x.shape[axis]), width, mode)
-            x = functions.take(x, x.builder.literal(sources, I32), axis)
-    return x
 
 
 @operator("DepthToSpace", widens=False)

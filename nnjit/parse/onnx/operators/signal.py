@@ -11,7 +11,8 @@ from nnjit import limits
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import arange, concat, take, where
 from nnjit.ir.graph.types import F64, I32, Array, require
-from nnjit.parse.onnx.operators.shapes import pad
+from nnjit.ir.sizes import at_most, maximum
+from nnjit.parse.onnx.operators.slices import pad
 from nnjit.parse.onnx.registry import Site, operator
 
 # Longer transforms are split in two, and cost about n√n in place of n².
@@ -41,7 +42,7 @@ def _times(x: Value, matrix: Array) -> Value:
 
 def _transformed(x: Value, bins: int) -> Value:
     """The first bins of the transform along the last axis but one."""
-    *lead, length, width = x.shape
+    lead, (length, width) = x.shape[:-2], map(int, x.shape[-2:])
     require(length > 0 and width in (1, 2), f"expected a real or complex signal, found {x.type}")
     limits.TABLE.check(length, "a Fourier transform", x.builder.origin.place)
     outer = max(each for each in range(1, math.isqrt(length) + 1) if length % each == 0)
@@ -80,7 +81,7 @@ def fourier_transform(
     x = x.move_axis(axis, -2)
     to_real = inverse and onesided
     natural = 2 * (x.shape[-2] - 1) if to_real else x.shape[-2]
-    length = natural if dft_length is None else dft_length
+    length = int(natural) if dft_length is None else dft_length
     if to_real:
         half = _fitted(x, length // 2 + 1)
         x = concat([half, _conjugate(half.slice(-2, (length - 1) // 2, 0, -1))], -2)
@@ -116,9 +117,11 @@ def short_time_fourier_transform(
     # PyTorch leaves out the last axis of a real signal.
     x = x.reshape((*x.shape, 1)) if x.rank == 2 else x
     require(x.rank == 3 and frame_step > 0, f"cannot step by {frame_step} through {x.type}")
-    length = frame_length or (x.shape[1] if window is None else window.size)
-    require(0 < length <= x.shape[1], f"a frame of {length} does not fit {x.type}")
-    count = (x.shape[1] - length) // frame_step + 1
+    length = frame_length or int(x.shape[1] if window is None else window.size)
+    require(
+        length > 0 and at_most(length, x.shape[1]), f"a frame of {length} does not fit {x.type}"
+    )
+    count = maximum((x.shape[1] - length) // frame_step + 1, 0)
     starts = arange(x.builder, count).reshape((count, 1)) * frame_step
     frames = take(x, (starts + arange(x.builder, length)).cast(I32), 1)
     frames = frames if window is None else frames * window.reshape((length, 1))

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, TypedDict
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import along
 from nnjit.ir.graph.primitives import Window
-from nnjit.ir.graph.types import Shape, require
+from nnjit.ir.graph.types import Shape, require, require_equal
 from nnjit.parse.onnx.registry import Ints
 
 # Some converters write the empty string for "NOTSET".
@@ -36,7 +36,7 @@ def channels_first(x: Value) -> Value:
 def per_channel(values: Value, x: Value) -> Value:
     """A list with a value for each channel, shaped to broadcast against a channels-first `x`."""
     channels = x.shape[x.axis(1)]
-    require(values.shape == (channels,), f"expected {channels} values, found {values.type}")
+    require_equal(values.shape, (channels,), f"expected {channels} values, found {values.type}")
     return along(values, 0, x.rank - 1)
 
 
@@ -68,6 +68,6 @@ def windows_of(
 
 def filter_windows(x: Value, weights: Value, sliding: Sliding) -> list[Window]:
     """Those of a convolution, whose weights give the sizes."""
-    sizes, given = list(weights.shape[2:]), sliding.get("kernel_shape")
+    sizes, given = list(map(int, weights.shape[2:])), sliding.get("kernel_shape")
     require(not given or given == sizes, f"weights {weights.type} do not fit {given}")
     return windows_of(x.shape[2:], **sliding | {"kernel_shape": sizes})
