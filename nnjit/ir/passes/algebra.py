@@ -56,7 +56,9 @@ def fold_scale(value: Value) -> Value | None:
         return None
     add = value.builder.add
     if _has_weights(x):
-        return add(x.op, x.operands[0], add(value.op, x.operands[1], scale))
+        weights = add(value.op, x.operands[1], scale)
+        with value.builder.at(x.node.origin):
+            return add(x.op, x.operands[0], weights)
     if biased := _as_biased_product(x):
         return add(value.op, biased[0], scale) + add(value.op, biased[1], scale)
     return None
@@ -95,7 +97,9 @@ def pool_first(value: Value) -> Value | None:
     if not parts or is_shared(x) or any(window.may_miss for window in pool.windows):
         return None
     bound = parts[1].reshape(()) if parts[1].size == 1 else parts[1]
-    return value.builder.add(x.op, value.builder.add(pool, parts[0]), bound)
+    pooled = value.builder.add(pool, parts[0])
+    with value.builder.at(x.node.origin):
+        return value.builder.add(x.op, pooled, bound)
 
 
 RULES = (fold_scale, fold_shift, absorb_padding, pool_first)

@@ -25,7 +25,6 @@ from nnjit.ir.sizes import (
     ceil_divide,
     equal,
     is_below,
-    least,
     maximum,
     minimum,
     most,
@@ -152,9 +151,7 @@ class Pad:
     def infer(self, x: TensorType, fill: TensorType) -> TensorType:
         require(fill == x.with_shape(()), f"cannot pad {x} with {fill}")
         require(len(self.widths) == x.rank, f"expected padding for each axis of {list(x.shape)}")
-        require(
-            all(least(n) >= 0 for pair in self.widths for n in pair), "padding cannot be negative"
-        )
+        require_natural((n for pair in self.widths for n in pair), "padding cannot be negative")
         return x.with_shape(tuple(n + sum(p) for n, p in zip(x.shape, self.widths, strict=True)))
 
     def evaluate(self, x: Array, fill: Array) -> Array:
