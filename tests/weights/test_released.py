@@ -1,13 +1,17 @@
-"""Archives that a release wrote still open, with the options that made them."""
+"""Archives that a release wrote still open, and its code takes those that are written today."""
+
+import subprocess
 
 import numpy as np
 import pytest
 
+import nnjit
 from nnjit.cli import main
 from nnjit.llvm import machine
 from nnjit.targets import runs_on
+from nnjit.weights.archives import list_archive
 from tests import needs
-from tests.artifacts import output_of
+from tests.artifacts import onnx_model, output_of
 from tests.targets import machines
 
 RELEASE = "released/d2ac014"
@@ -86,3 +90,69 @@ def test_a_packed_archive_opens_on_its_board(name, tmp_path):
     model, flags = recipes()[name]
     machines.require(cpu=flags["--cpu"])
     assert_runs(model, flags | {"--archive": needs.data(RELEASE) / name}, tmp_path)
+
+
+def table(archive):
+    """All that `bind_weights` goes by, and the bytes that each name stands for."""
+    entries = list_archive(archive).values()
+    return [(x.name, x.type, x.offset - min(y.offset for y in entries), x.sha256) for x in entries]
+
+
+@pytest.mark.parametrize("name", PACKED_FOR_HOST + PACKED_FOR_BOARD)
+def test_the_releases_code_would_take_todays_archive(name, tmp_path):
+    model, flags = recipes()[name]
+    files = {"--emit": "obj", "--archive": tmp_path / name, "--output": tmp_path / "m.o"}
+    assert main(command("compile", model, flags | files)) == 0
+    assert table(tmp_path / name) == table(needs.data(RELEASE) / name)
+
+
+def quantised_attention():
+    """A quantised graph meets some passes before its digest is taken."""
+    text = """m (float[batch, 6, 8] x) => (float[batch, 6, 8] y) {
+        real = DequantizeLinear(stored, scale)
+        queries = MatMul(x, real)
+        keys = Transpose <perm = [0, 2, 1]> (x)
+        sums = MatMul(queries, keys)
+        scores = Div(sums, root)
+        shares = Softmax(scores)
+        y = MatMul(shares, x)
+    }"""
+    stored = np.arange(-32, 32, dtype=np.int8).reshape(8, 8)
+    return onnx_model(text, stored=stored, scale=np.float32(0.01), root=np.float32(3))
+
+
+def pack(model, folder, **options):
+    options = {
+        "weights_mode": "archive",
+        "archive": folder / "m.hnw",
+        "target": "generic",
+    } | options
+    folder.mkdir(exist_ok=True)
+    return nnjit.compile(model, output=folder / "m", **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [
+        (None, "35ada2dbd9c9"),
+        ("kws_ref_model.tflite", "8d03b9d05e08"),
+        ("kws_ref_model_float32.tflite", "0b43f1e09eee"),
+        ("pretrainedResnet_quant.tflite", "e35f5c320ca4"),
+    ],
+)
+def test_a_model_has_the_digest_that_the_release_gave_it(tmp_path, name, digest):
+    model = needs.data("mlperf-tiny") / name if name else quantised_attention()
+    assert {row[0].split("/")[0] for row in table(pack(model, tmp_path).archive)} == {digest}
+
+
+def test_bounds_and_fixed_sizes_refuse_each_others_archives(tmp_path):
+    model, x = quantised_attention(), np.linspace(-1, 1, 48, dtype=np.float32).tobytes()
+    fixed, narrow, wide = (
+        pack(model, tmp_path / str(at), dims={"batch": batch})
+        for at, batch in enumerate([1, (1, 2), (1, 64)])
+    )
+    sized = np.int32(1).tobytes() + x
+    assert output_of(narrow.path, wide.archive, stdin=sized) == output_of(narrow.path, stdin=sized)
+    for code, other, stdin in ((fixed, narrow, x), (narrow, fixed, sized)):
+        done = subprocess.run([code.path, other.archive], input=stdin, capture_output=True)
+        assert (done.returncode, done.stdout) == (1, b"") and b"E034" in done.stderr

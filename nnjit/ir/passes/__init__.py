@@ -28,6 +28,7 @@ def fold_scales(graph: Graph, payload: Payload) -> Graph:
 
 
 # These leave every scale and weight as the source has it, so they can come before quantisation.
+# A quantised model's archives are named after the result, so a new rule here refuses old ones.
 STRUCTURAL: tuple[Pass, ...] = (remove_trivial, recognise_patterns, cancel_transposes)
 # Dead code needs no pass: a graph holds only what its outputs need.
 PASSES: tuple[Pass, ...] = (*STRUCTURAL, fold_scales, merge_siblings, fold_constants)

@@ -64,6 +64,15 @@ def fold_scale(value: Value) -> Value | None:
     return None
 
 
+def multiply_scores(value: Value) -> Value | None:
+    """Attention divides each of its short sums by √d, which costs a fifth of the product."""
+    if value.op != Apply("divide") or value.dtype not in FLOATS:
+        return None
+    x, divisor = value.operands[0], value.operands[1].scalar or 0
+    is_scores = isinstance(x.op, MatMul) and not _has_weights(x) and x.shape == value.shape
+    return x * (1 / divisor) if is_scores and 1e-6 < abs(divisor) < 1e6 else None
+
+
 def fold_shift(value: Value) -> Value | None:
     """(x ∗ w + b) + c → x ∗ w + (b + c)"""
     parts = _with_channel_constant(value, "add", "subtract")
@@ -102,4 +111,4 @@ def pool_first(value: Value) -> Value | None:
         return value.builder.add(x.op, pooled, bound)
 
 
-RULES = (fold_scale, fold_shift, absorb_padding, pool_first)
+RULES = (fold_scale, multiply_scores, fold_shift, absorb_padding, pool_first)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import log_sum_exp, normalise, sigmoid, softmax, tanh_gate
-from nnjit.ir.graph.primitives import Apply, Broadcast, Cast, MatMul, Reduce
+from nnjit.ir.graph.primitives import Apply, Broadcast, Cast, Reduce
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.sizes import product
 
@@ -176,14 +176,6 @@ def multiply_into_erf(value: Value) -> Value | None:
     return None
 
 
-def multiply_scores(value: Value) -> Value | None:
-    """Attention divides each of its short sums by √d, which costs a fifth of the product."""
-    for x, divisor in _with_number(value, "divide"):
-        if isinstance(x.op, MatMul) and not x.operands[1].is_constant and 1e-6 < abs(divisor) < 1e6:
-            return x * (1 / divisor)
-    return None
-
-
 def _monomial(value: Value, depth: int = _DEPTH) -> tuple[float, list[Value]]:
     """The number and the other factors of a product."""
     if value.dtype in FLOATS and value.scalar is not None:
@@ -227,6 +219,5 @@ RULES = (
     find_log_softmax,
     find_sigmoid,
     multiply_into_erf,
-    multiply_scores,
     find_tanh_gelu,
 )
