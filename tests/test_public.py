@@ -10,7 +10,7 @@ from nnjit.cli import build_parser
 from nnjit.errors import Code
 from nnjit.options import Keywords, Options
 from tests import needs
-from tests.artifacts import output_of, write_mlp
+from tests.artifacts import onnx_model, output_of, write_mlp
 
 MODEL_FLAGS = """--dim --shape --precision --calibration --name --target --target-triple --cpu
     --features --threads --optimize --strict-math --weights --weights-mode --inline-limit
@@ -114,6 +114,26 @@ def test_c(tmp_path):
     assert set(macros) == {*STATUSES, *sides, "WORKSPACE_BYTES", "WORKSPACE_ALIGN", "ARCHIVE_ALIGN"}
     assert macros.items() >= STATUSES.items()
     assert all(text in doc("c-api.md") for text in (*prototypes, *STATUSES))
+
+
+def test_c_with_sizes(tmp_path):
+    model = onnx_model("m (float[n, 3] x) => (float[n, 3] y) { y = Neg(x) }")
+    built = nnjit.compile(model, emit="shared", output=tmp_path / "libm.so", dims={"n": (2, 9)})
+    header = built.header.read_text()
+    prototypes = re.findall(r"(?m)^int m_.*;", header)
+    assert prototypes == [
+        "int m_call(const void *const *inputs, void *const *outputs, void *workspace, void *state,"
+        " int32_t *sizes);",
+        "int m_output_shape(int output, const int32_t *sizes, int32_t *shape);",
+    ]
+    assert output_of("nm", "-D", "-j", built.path).split() == [b"m_call", b"m_output_shape"]
+    assert all(text in doc("c-api.md") for text in prototypes)
+
+    macros = {name: int(value) for name, value in re.findall(r"#define M_(\w+) (\d+)", header)}
+    tensor = {"COUNT": 1, "BYTES": 108, "0_RANK": 2, "0_DIM_1": 3, "0_SIZE": 27, "0_BYTES": 108}
+    sides = {f"{side}_{name}": n for side in ("INPUT", "OUTPUT") for name, n in tensor.items()}
+    sizes = {"SIZE_COUNT": 1, "SIZE_N": 0, "SIZE_N_MIN": 2, "SIZE_N_MAX": 9}
+    assert macros == STATUSES | sides | sizes | {"WORKSPACE_BYTES": 1, "WORKSPACE_ALIGN": 64}
 
 
 def test_every_code_is_documented():

@@ -135,6 +135,14 @@ def test_the_stack_stays_small_and_the_work_follows_the_sizes(name, board):
     assert least.instructions < most.instructions / 8
 
 
+@pytest.mark.parametrize("name", ["convolutions", "attention"])
+def test_the_stack_of_a_large_model_on_helium(name):
+    machines.require(cpu="cortex-m55")
+    model, dims, feeds = LARGE[name]()
+    with compiler.emulate(read(model, dims), Options(cpu="cortex-m55"), "whole") as emulated:
+        assert emulated.measure([*feeds[-1].values()]).stack_bytes < 1024
+
+
 def test_instructions_are_counted_for_each_call_on_linux():
     machines.require(**MACHINES["aarch64"])
     model, feeds = found_models.masked_select()
