@@ -76,6 +76,12 @@ def test_inspect_falls_back_on_fixed_shapes(command):
     assert (report["inputs"][0]["shape"], report["sizes"]) == ([1, 1, 3], [])
 
 
+def test_a_found_size_with_no_bound_is_shown_but_not_run(command):
+    (size,) = json.loads(command("inspect data.onnx --json").out)["sizes"]
+    assert (size["name"], size["max"], size["found"]) == ("n", None, True)
+    assert "--dim n=0..N" in command("test data.onnx", status=1).err
+
+
 @pytest.mark.parametrize("machine", ["", "--cpu cortex-m4"])
 def test_run_takes_any_allowed_shape(command, machine):
     if machine:

@@ -22,6 +22,7 @@ class Draft:
         self.dtype, self.random = np.dtype(dtype), np.random.default_rng(len(shape))
         self.nodes, self.constants = [], []
         self.x = self.random.standard_normal(shape, F32)
+        self.declared, self.dims = shape, {}
 
     def add(self, kind, *inputs, outputs=1, **attributes):
         names = [x if isinstance(x, str) else self._constant(x) for x in inputs]
@@ -54,7 +55,7 @@ class Draft:
         )
 
     def model(self, y):
-        x = helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, self.x.shape)
+        x = helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, self.declared)
         output = helper.make_tensor_value_info(y, onnx.TensorProto.FLOAT, None)
         graph = helper.make_graph(self.nodes, "m", [x], [output], self.constants)
         return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 21)], ir_version=10)
@@ -64,12 +65,15 @@ class Draft:
         model, settings = self.model(y), onnxruntime.SessionOptions()
         settings.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         session = onnxruntime.InferenceSession(model.SerializeToString(), settings)
-        (expected,), found = session.run(None, {"x": self.x}), nnjit.jit(model)(self.x)
+        (expected,), found = (
+            session.run(None, {"x": self.x}),
+            nnjit.jit(model, dims=self.dims)(self.x),
+        )
         errors, noise = abs(found - expected), 1e-5 * abs(expected).max()
         assert len(np.unique(expected)) > 8
         assert errors.max() <= step + noise and np.mean(errors > noise) < 0.02
         np.testing.assert_allclose(nnjit.evaluate(model, {"x": self.x})[y], found, atol=noise)
-        built = compiler.build_model(parse.read(model), Options())
+        built = compiler.build_model(parse.read(model), Options(dims=self.dims))
         return simplify(built.graph, built.payload).nodes
 
 
@@ -97,6 +101,25 @@ def test_a_residual_network(dtype):
     # The input, each product and the sum are rounded; the pool and the reshape only move bytes.
     # The last product is dequantised at once, and so is rounded in floats.
     assert sum(getattr(node.op, "function", "") == "nearest_integer" for node in nodes) == 5
+
+
+@pytest.mark.parametrize("dtype", [I8, U8])
+@pytest.mark.parametrize("shape", [(1, 6, 9, 14), (3, 6, 21, 8)])
+def test_a_network_for_any_image(dtype, shape):
+    draft = Draft(dtype, *shape)
+    draft.declared, draft.dims = ("n", 6, "h", "w"), {"n": (1, 3), "h": (4, 24), "w": (4, 24)}
+    x = draft.coded("x", 0.031)
+    y = draft.add("Conv", x, *draft.weights((6, 6, 3, 3), 0, 0.031), pads=[1] * 4)
+    y = draft.coded(draft.add("Add", draft.coded(draft.add("Relu", y), 0.023, -128), x), 0.0413)
+    y = draft.coded(draft.add("MaxPool", y, kernel_shape=[2, 2], strides=[2, 2]), 0.0413)
+    y = draft.add("AveragePool", y, kernel_shape=[3, 3], pads=[1] * 4)
+    weights = draft.weights((8, 3, 3, 3), 0, 0.0377)
+    y = draft.add(
+        "Conv", draft.coded(y, 0.0377), *weights, auto_pad="SAME_UPPER", strides=[2, 2], group=2
+    )
+    nodes = draft.check(draft.coded(y, 0.05), 0.05)
+    assert operand_types(nodes, Conv) == [(dtype, I8)] * 3
+    assert operand_types(nodes, Pool) == [(dtype,)]
 
 
 @pytest.mark.parametrize("weighting", [{"dtype": U8, "zero": 120}, {"bias_factor": 0.37}])

@@ -23,8 +23,13 @@ from nnjit.parse.tflite.registry import Declared, Operand, operator
 def _average(x: Value, windows: tuple[Window, ...]) -> Value:
     if x.dtype == F32:
         return functions.average_pool(x, windows)
-    total, counts = integers.window_sums(x, windows), functions.window_counts(x, windows)
-    count, half = integers.table(x, counts, I32), integers.table(x, counts // 2, I32)
+    total = integers.window_sums(x, windows)
+    if Dim in map(type, x.shape[1:-1]):
+        count = functions.window_divisor(x, windows, None, I32)
+        half = count >> 1
+    else:
+        counts = functions.window_counts(x, windows)
+        count, half = integers.table(x, counts, I32), integers.table(x, counts // 2, I32)
     return where(total > 0, total + half, total - half) / count
 
 
