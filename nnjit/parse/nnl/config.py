@@ -12,7 +12,6 @@ from nnjit.options import CHOICES
 from nnjit.parse.nnl.parameters import Count, Expected, bind, choice
 from nnjit.parse.nnl.syntax import Literal, Program
 
-PRECISIONS = CHOICES["precision"]
 _TARGETS = ("generic", "avx2", "avx512", "arm_neon")
 _PREPROCESSES = ("none", "normalize_0_1", "standardize")
 _UNITS = {"": 1, "B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
@@ -48,7 +47,7 @@ def _bytes(value: Literal) -> int:
 @dataclass(frozen=True, kw_only=True)
 class Config:
     weights: Annotated[str | None, _path] = None
-    precision: Annotated[str, choice(*PRECISIONS, code=Code.PRECISION)] = "float32"
+    precision: Annotated[str, choice(*CHOICES["precision"], code=Code.PRECISION)] = "float32"
     target: Annotated[str, choice(*_TARGETS)] = "generic"
     align: Annotated[int, _alignment] = 64
     batch: Count = 1

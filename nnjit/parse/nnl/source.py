@@ -15,7 +15,7 @@ from nnjit.ir.graph.model import Layer, Model, Settings, Tensor, shown
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import F32, F64
 from nnjit.ir.sizes import Size, Symbol
-from nnjit.parse.nnl.config import PRECISIONS, Config, place_of, read_config
+from nnjit.parse.nnl.config import Config, place_of, read_config
 from nnjit.parse.nnl.flow import Flow, trace
 from nnjit.parse.nnl.layers import JOINS, LAYERS
 from nnjit.parse.nnl.parameters import bind
@@ -55,10 +55,10 @@ class NnlSource:
         return tuple(replace(x, shape=(_BATCH, *x.shape[1:])) for x in self.inputs)
 
     def build(self, options: ParseOptions) -> Model:
-        program, config = self.program, _overridden(self.config, options)
-        batch = _batch(config, options)
+        program, config = self.program, self.config
+        batch, precision = _batch(config, options), options.precision or config.precision
         builder, weights, errors = Builder(), self._weights(options), Errors()
-        dtype = F64 if config.precision == "float64" else F32
+        dtype = F64 if precision == "float64" else F32
         inputs: dict[str, Value] = {}
         values: dict[str, Value] = {}
         layers, warnings = [], list(self._warnings())
@@ -85,7 +85,6 @@ class NnlSource:
             warnings += weights.warnings()
 
         outputs = {name: values[name] for name in self.flow.outputs}
-        place = place_of(program, "memory_limit", "io")
         return Model(
             program.name.text,
             builder.graph(inputs.values(), outputs.values()),
@@ -98,8 +97,8 @@ class NnlSource:
                 align=config.align,
                 has_stdio=config.io == "stdio",
                 memory_limit=config.memory_limit,
-                precision=config.precision,
-                place=place,
+                precision=precision,
+                place=place_of(program, "memory_limit", "io"),
             ),
             tuple(warnings),
         )
@@ -165,14 +164,6 @@ def _check_operand_counts(flow: Flow, errors: Errors) -> None:
             message = f"{kind} `{name}` has {count} operands, expected 1"
             hint = "join them first with `Add`, `Mul` or `Concat`"
             errors.add(Code.CONNECTION, message, layer.name.place, hint)
-
-
-def _overridden(config: Config, options: ParseOptions) -> Config:
-    precision = options.precision or config.precision
-    if precision not in PRECISIONS:
-        hint = did_you_mean(precision, PRECISIONS)
-        raise error(Code.PRECISION, f"there is no precision `{precision}`", hint=hint)
-    return replace(config, precision=precision)
 
 
 def _batch(config: Config, options: ParseOptions) -> Size:

@@ -1,6 +1,7 @@
-"""The layers that slide a window: convolutions and pools, along one axis or two."""
+"""The layers that slide a window: convolutions and pools, along one axis or two.
 
-from __future__ import annotations
+Annotations here are evaluated at once, since those of a layer depend on its number of axes.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,73 +21,53 @@ Wholes: TypeAlias = tuple[int, ...]
 _AXES = {1: ("length", "channels"), 2: ("height", "width", "channels")}
 
 
-def _padding(count: int) -> Callable[[Literal], str | Wholes]:
-    named, explicit = choice("valid", "same"), wholes(count, 0)
+def _padding(rank: int) -> Callable[[Literal], str | Wholes]:
+    named, explicit = choice("valid", "same"), wholes(2 * rank, 0)
     return lambda value: named(value) if isinstance(value, str) else explicit(value)
 
 
-One: TypeAlias = Annotated[Wholes, wholes(1, 1)]
 Two: TypeAlias = Annotated[Wholes, wholes(2, 1)]
-Ends: TypeAlias = Annotated[str | Wholes, _padding(2)]
-Sides: TypeAlias = Annotated[str | Wholes, _padding(4)]
 
 
-def conv1d(
-    site: Site,
-    x: Value,
-    *,
-    filters: Count,
-    kernel: One,
-    stride: One = (1,),
-    padding: Ends = "valid",
-    dilation: One = (1,),
-    groups: Count = 1,
-) -> Value:
-    windows = _windows(site, x, kernel, stride, dilation, padding)
-    return _conv(site, x, windows, filters, groups, "[filters, channels / groups, kernel]")
+def conv(rank: int) -> Callable[..., Value]:
+    def layer(
+        site: Site,
+        x: Value,
+        *,
+        filters: Count,
+        kernel: Annotated[Wholes, wholes(rank, 1)],
+        stride: Annotated[Wholes, wholes(rank, 1)] = (1,) * rank,
+        padding: Annotated[str | Wholes, _padding(rank)] = "valid",
+        dilation: Annotated[Wholes, wholes(rank, 1)] = (1,) * rank,
+        groups: Count = 1,
+    ) -> Value:
+        windows, channels = _windows(site, x, kernel, stride, dilation, padding), x.shape[-1]
+        if channels % groups or filters % groups:
+            message = f"{groups} groups must divide both {channels} channels and {filters} filters"
+            raise site.error(Code.SHAPE, message)
+        axes = f"[filters, channels / groups, {'kernel' if rank == 1 else 'height, width'}]"
+        weight = site.weight("weight", (filters, channels // groups, *kernel), axes)
+        weight = weight.transpose((*range(2, 2 + rank), 1, 0))
+        return functions.conv(x, weight, windows, groups) + site.weight("bias", (filters,))
+
+    return layer
 
 
-def conv2d(
-    site: Site,
-    x: Value,
-    *,
-    filters: Count,
-    kernel: Two,
-    stride: Two = (1, 1),
-    padding: Sides = "valid",
-    dilation: Two = (1, 1),
-    groups: Count = 1,
-) -> Value:
-    windows = _windows(site, x, kernel, stride, dilation, padding)
-    return _conv(site, x, windows, filters, groups, "[filters, channels / groups, height, width]")
+def max_pool(rank: int) -> Callable[..., Value]:
+    def layer(
+        site: Site,
+        x: Value,
+        *,
+        kernel: Annotated[Wholes, wholes(rank, 1)],
+        stride: Annotated[Wholes, wholes(rank, 1)] = (),
+        padding: Annotated[str | Wholes, _padding(rank)] = "valid",
+        dilation: Annotated[Wholes, wholes(rank, 1)] = (1,) * rank,
+        ceil_mode: Flag = False,
+    ) -> Value:
+        windows = _pool_windows(site, x, kernel, stride, dilation, padding)
+        return functions.pool(x, "maximum", _rounded_up(x, windows) if ceil_mode else windows)
 
-
-def max_pool1d(
-    site: Site,
-    x: Value,
-    *,
-    kernel: One,
-    stride: One = (),
-    padding: Ends = "valid",
-    dilation: One = (1,),
-    ceil_mode: Flag = False,
-) -> Value:
-    windows = _pool_windows(site, x, kernel, stride, dilation, padding)
-    return functions.pool(x, "maximum", _rounded_up(x, windows) if ceil_mode else windows)
-
-
-def max_pool2d(
-    site: Site,
-    x: Value,
-    *,
-    kernel: Two,
-    stride: Two = (),
-    padding: Sides = "valid",
-    dilation: Two = (1, 1),
-    ceil_mode: Flag = False,
-) -> Value:
-    windows = _pool_windows(site, x, kernel, stride, dilation, padding)
-    return functions.pool(x, "maximum", _rounded_up(x, windows) if ceil_mode else windows)
+    return layer
 
 
 def avg_pool2d(
@@ -95,26 +76,14 @@ def avg_pool2d(
     *,
     kernel: Two,
     stride: Two = (),
-    padding: Sides = "valid",
+    padding: Annotated[str | Wholes, _padding(2)] = "valid",
     dilation: Two = (1, 1),
     ceil_mode: Flag = False,
     count_padding: Flag = False,
 ) -> Value:
     windows = _pool_windows(site, x, kernel, stride, dilation, padding)
-    counted = [(int(x.before), int(x.after)) for x in windows] if count_padding else None
+    counted = [(window.before, window.after) for window in windows] if count_padding else None
     return functions.average_pool(x, _rounded_up(x, windows) if ceil_mode else windows, counted)
-
-
-def _conv(
-    site: Site, x: Value, windows: list[Window], filters: int, groups: int, axes: str
-) -> Value:
-    channels = x.shape[-1]
-    if channels % groups or filters % groups:
-        message = f"{groups} groups must divide both {channels} channels and {filters} filters"
-        raise site.error(Code.SHAPE, message)
-    shape = (filters, channels // groups, *(window.size for window in windows))
-    weight = site.weight("weight", shape, axes).transpose((*range(2, len(shape)), 1, 0))
-    return functions.conv(x, weight, windows, groups) + site.weight("bias", (filters,))
 
 
 def _windows(

@@ -139,7 +139,6 @@ def test_a_model_with_no_weights_needs_no_folder(tmp_path):
 @pytest.mark.parametrize(
     ("code", "options"),
     [
-        ("E008", {"precision": "half"}),
         ("E019", {"dims": {"n": 2}}),
         ("E019", {"shapes": {"x": (1, 5)}}),
     ],
