@@ -15,38 +15,11 @@ from flatbuffers.number_types import Int32Flags
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError, Place, error
-from nnjit.ir.graph.types import (
-    BOOL,
-    F16,
-    F32,
-    F64,
-    I8,
-    I16,
-    I32,
-    I64,
-    U8,
-    U16,
-    U32,
-    Array,
-    DType,
-    TensorType,
-)
+from nnjit.ir.graph.types import BOOL, F16, I64, NUMBERS, U8, U64, Array, DType, TensorType
 
 _VERSION = 3
 _CODE_SLOT = 10
-_DTYPES = {
-    "FLOAT32": F32,
-    "FLOAT16": F16,
-    "FLOAT64": F64,
-    "INT8": I8,
-    "INT16": I16,
-    "INT32": I32,
-    "INT64": I64,
-    "UINT8": U8,
-    "UINT16": U16,
-    "UINT32": U32,
-    "BOOL": BOOL,
-}
+_DTYPES = {dtype.name.upper(): dtype for dtype in (*NUMBERS - {U64}, F16, BOOL)}
 # What the generated accessors raise on an offset that leads outside the file.
 _BAD_OFFSET = (struct.error, IndexError, ValueError, TypeError, OverflowError)
 

@@ -19,9 +19,9 @@ from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, TensorType
 from nnjit.parse import dimensions
 from nnjit.parse.dimensions import Lessons
 from nnjit.parse.options import ParseOptions
+from nnjit.parse.tflite import operators  # noqa: F401
 from nnjit.parse.tflite.file import Call, File, decode
-from nnjit.parse.tflite.operators import OPERATORS
-from nnjit.parse.tflite.registry import Declared, Operand
+from nnjit.parse.tflite.registry import OPERATORS, Declared, Operand
 from nnjit.weights.formats.stored import as_array
 from nnjit.weights.sources import Weights, open_weights
 

@@ -1,6 +1,6 @@
-"""The table of operators, which importing these modules fills."""
+"""Importing these modules fills the table of operators."""
 
-from nnjit.parse.tflite.operators import (
+from nnjit.parse.tflite.operators import (  # noqa: F401
     activations,
     arithmetic,
     conversions,
@@ -10,16 +10,3 @@ from nnjit.parse.tflite.operators import (
     shapes,
     softmax,
 )
-from nnjit.parse.tflite.registry import OPERATORS
-
-__all__ = [
-    "OPERATORS",
-    "activations",
-    "arithmetic",
-    "conversions",
-    "images",
-    "pooling",
-    "products",
-    "shapes",
-    "softmax",
-]

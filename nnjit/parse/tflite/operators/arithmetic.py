@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from nnjit.ir.graph.builder import Builder, Value
-from nnjit.ir.graph.functions import maximum, minimum, where
+from nnjit.ir.graph.functions import where
 from nnjit.ir.graph.primitives import Rounding
 from nnjit.ir.graph.types import BOOL, F32, I8, I32, I64
 from nnjit.ir.quantise import integers
@@ -76,24 +76,21 @@ def _one_step_sum(
     return None
 
 
-def _sum(out: Declared, x: Operand, y: Operand, sign: int, activation: int) -> Value:
-    out.expect(x.dtype)
-    if x.dtype != I8:
-        total = x.value + y.value if sign > 0 else x.value - y.value
-        return requantise.activated(total, out, activation)
-    y.expect(I8)
-    short = _one_step_sum(out, x, y, sign, activation)
-    return _reference_sum(out, x, y, sign, activation) if short is None else short
+def _register_sum(kind: str, sign: int) -> None:
+    @operator(kind, dtypes=_NUMBERS)
+    def add(out: Declared, x: Operand, y: Operand, *, fused_activation_function: int = 0) -> Value:
+        out.expect(x.dtype)
+        if x.dtype != I8:
+            total = x.value + y.value if sign > 0 else x.value - y.value
+            return requantise.activated(total, out, fused_activation_function)
+        y.expect(I8)
+        terms = out, x, y, sign, fused_activation_function
+        short = _one_step_sum(*terms)
+        return _reference_sum(*terms) if short is None else short
 
 
-@operator("ADD", dtypes=_NUMBERS)
-def add(out: Declared, x: Operand, y: Operand, *, fused_activation_function: int = 0) -> Value:
-    return _sum(out, x, y, 1, fused_activation_function)
-
-
-@operator("SUB", dtypes=_NUMBERS)
-def subtract(out: Declared, x: Operand, y: Operand, *, fused_activation_function: int = 0) -> Value:
-    return _sum(out, x, y, -1, fused_activation_function)
+_register_sum("ADD", 1)
+_register_sum("SUB", -1)
 
 
 @operator("ADD_N", dtypes=(F32, I32))
@@ -143,21 +140,23 @@ def squared_difference(out: Declared, x: Operand, y: Operand) -> Value:
     return requantise.rounded_twice(difference * difference, scale, out)
 
 
-@operator("POW", dtypes=(F32,))
-def power(out: Declared, x: Operand, y: Operand) -> Value:
-    return x.value.apply("power", y.value)
+def _plain(function: str) -> Callable[..., Value]:
+    return lambda out, x, y: x.value.apply(function, y.value)
 
 
-@operator("MAXIMUM", dtypes=_NUMBERS, keeps_coding=True)
-def larger(out: Declared, x: Operand, y: Operand) -> Value:
-    y.expect_alike(x)
-    return maximum(x.value, y.value)
+def _extreme(function: str) -> Callable[..., Value]:
+    def chosen(out: Declared, x: Operand, y: Operand) -> Value:
+        y.expect_alike(x)
+        return x.value.apply(function, y.value)
+
+    return chosen
 
 
-@operator("MINIMUM", dtypes=_NUMBERS, keeps_coding=True)
-def smaller(out: Declared, x: Operand, y: Operand) -> Value:
-    y.expect_alike(x)
-    return minimum(x.value, y.value)
+operator("POW", dtypes=(F32,))(_plain("power"))
+operator("LOGICAL_AND", dtypes=(BOOL,))(_plain("and"))
+operator("LOGICAL_OR", dtypes=(BOOL,))(_plain("or"))
+operator("MAXIMUM", dtypes=_NUMBERS, keeps_coding=True)(_extreme("maximum"))
+operator("MINIMUM", dtypes=_NUMBERS, keeps_coding=True)(_extreme("minimum"))
 
 
 def _comparison(compare: Callable[[Value, Value], Value]) -> Callable[..., Value]:
@@ -179,16 +178,6 @@ _COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
 }
 for _kind, _compare in _COMPARISONS.items():
     operator(_kind, dtypes=(*_NUMBERS, BOOL))(_comparison(_compare))
-
-
-@operator("LOGICAL_AND", dtypes=(BOOL,))
-def both(out: Declared, x: Operand, y: Operand) -> Value:
-    return x.value & y.value
-
-
-@operator("LOGICAL_OR", dtypes=(BOOL,))
-def either(out: Declared, x: Operand, y: Operand) -> Value:
-    return x.value | y.value
 
 
 @operator("LOGICAL_NOT", dtypes=(BOOL,))

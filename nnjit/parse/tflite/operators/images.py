@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnjit.ir.graph.builder import Value
@@ -66,14 +68,13 @@ def batch_to_space(out: Declared, x: Operand, block: Operand, crops: Operand) ->
     return y
 
 
-def _new_sizes(x: Operand, sizes: Operand) -> list[tuple[int, Size, Size]]:
-    """Each spatial axis, with its old and its new size."""
+def _new_sizes(x: Operand, sizes: Operand) -> list[Size]:
     old, new = x.with_rank(4).shape[1:3], sizes.sizes(2)
     for size in (*old, *new):
         require(at_most(1, size), "an image cannot be empty")
     fixed = (size for size in (*old, *new) if isinstance(size, int))
     x.builder.spend_on_table(max(fixed, default=0), "the resizing")
-    return list(zip((1, 2), old, new, strict=True))
+    return new
 
 
 def _places(old: int, new: int, aligns_corners: bool, is_centred: bool) -> Array:
@@ -108,39 +109,37 @@ def _taken(x: Value, places: Value, axis: int) -> Value:
     return take(x, clip(places.cast(I32), 0, x.shape[axis] - 1), axis)
 
 
-@movement("RESIZE_NEAREST_NEIGHBOR")
-def resize_nearest(
-    out: Declared,
-    x: Operand,
-    sizes: Operand,
-    *,
-    align_corners: bool = False,
-    half_pixel_centers: bool = False,
-) -> Value:
-    y = x.value
-    for axis, old, new in _new_sizes(x, sizes):
-        if isinstance(old, int) and isinstance(new, int):
-            places = _places(old, new, align_corners, half_pixel_centers)
-            y = _picked(y, np.floor(places.astype(float) + align_corners / 2), axis)
-        elif not align_corners and _is_power_of_two(times := exact_quotient(new, old) or 0):
-            y = repeat(y, axis, times)
-        else:
-            found = _varying_places(y, old, new, align_corners, half_pixel_centers)
-            y = _taken(y, round_away(found) if align_corners else found, axis)
-    return y
+def _nearest(y: Value, axis: int, new: Size, aligns_corners: bool, is_centred: bool) -> Value:
+    if isinstance(old := y.shape[axis], int) and isinstance(new, int):
+        places = _places(old, new, aligns_corners, is_centred)
+        return _picked(y, np.floor(places.astype(float) + aligns_corners / 2), axis)
+    # The reciprocal of a power of two is exact in float32.
+    times = exact_quotient(new, old)
+    if not aligns_corners and isinstance(times, int) and times.bit_count() == 1:
+        return repeat(y, axis, times)
+    found = _varying_places(y, old, new, aligns_corners, is_centred)
+    return _taken(y, round_away(found) if aligns_corners else found, axis)
 
 
-def _is_power_of_two(size: Size) -> bool:
-    """The reciprocal of one is exact in float32."""
-    return isinstance(size, int) and size.bit_count() == 1
-
-
-def _blended(y: Value, axis: int, new: Size, aligns_corners: bool, is_centred: bool) -> Value:
-    """Along an axis whose old or new size varies."""
-    one = 1 if y.dtype == F32 else 2**_FRACTION_BITS
-    places = _varying_places(y, y.shape[axis], new, aligns_corners, is_centred, one)
+def _linear(y: Value, axis: int, new: Size, aligns_corners: bool, is_centred: bool) -> Value:
+    old, one = y.shape[axis], 1 if y.dtype == F32 else 2**_FRACTION_BITS
+    if not isinstance(old, int) or not isinstance(new, int):
+        found = _varying_places(y, old, new, aligns_corners, is_centred, one)
+        return _blended(y, axis, found - is_centred / 2 if y.dtype == F32 else found, one)
     if y.dtype == F32:
-        places -= is_centred / 2
+        places = _places(old, new, aligns_corners, is_centred) - is_centred / 2
+    else:
+        ends = aligns_corners and new > 1
+        step = (one * (old - ends) + (new - ends) // 2) // (new - ends)
+        places = np.arange(new) * step + is_centred * (step // 2 - one // 2)
+    below, above = np.maximum(places // one, 0), -(-places // one)
+    share = y.builder.literal((places - below * one).reshape(-1, *(1,) * (3 - axis)), y.dtype)
+    return _picked(y, below, axis) * (one - share) + _picked(y, above, axis) * share
+
+
+def _blended(y: Value, axis: int, places: Value, one: int) -> Value:
+    """As the end of `_linear`, for places that are worked out as the code runs."""
+    if y.dtype == F32:
         below, above = maximum(places.apply("floor"), 0), places.apply("ceil")
     else:
         below, above = maximum(places >> _FRACTION_BITS, 0), -(-places >> _FRACTION_BITS)
@@ -148,31 +147,26 @@ def _blended(y: Value, axis: int, new: Size, aligns_corners: bool, is_centred: b
     return _taken(y, below, axis) * (one - share) + _taken(y, above, axis) * share
 
 
-@operator("RESIZE_BILINEAR", keeps_coding=True)
-def resize_bilinear(
-    out: Declared,
-    x: Operand,
-    sizes: Operand,
-    *,
-    align_corners: bool = False,
-    half_pixel_centers: bool = False,
-) -> Value:
-    is_float = x.dtype == F32
-    y, one = (x.value, 1) if is_float else (x.value.cast(I32), 2**_FRACTION_BITS)
-    for axis, old, new in _new_sizes(x, sizes):
-        if not isinstance(old, int) or not isinstance(new, int):
-            y = _blended(y, axis, new, align_corners, half_pixel_centers)
-            continue
-        if is_float:
-            places = _places(old, new, align_corners, half_pixel_centers) - half_pixel_centers / 2
-        else:
-            ends = align_corners and new > 1
-            step = (one * (old - ends) + (new - ends) // 2) // (new - ends)
-            places = np.arange(new) * step + half_pixel_centers * (step // 2 - one // 2)
-        below, above = np.maximum(places // one, 0), -(-places // one)
-        share = y.builder.literal((places - below * one).reshape(-1, *(1,) * (3 - axis)), y.dtype)
-        y = _picked(y, below, axis) * (one - share) + _picked(y, above, axis) * share
-    if is_float:
-        return y
-    half = one**2 // 2
-    return ((y + where(y > 0, y.like(half), -half)) / one**2).cast(x.dtype)
+def _resize(along_axis: Callable[[Value, int, Size, bool, bool], Value]) -> Callable[..., Value]:
+    def resize(
+        out: Declared,
+        x: Operand,
+        sizes: Operand,
+        *,
+        align_corners: bool = False,
+        half_pixel_centers: bool = False,
+    ) -> Value:
+        is_fixed_point = along_axis is _linear and x.dtype != F32
+        y = x.value.cast(I32) if is_fixed_point else x.value
+        for axis, new in enumerate(_new_sizes(x, sizes), 1):
+            y = along_axis(y, axis, new, align_corners, half_pixel_centers)
+        if not is_fixed_point:
+            return y
+        whole = 1 << 2 * _FRACTION_BITS
+        return ((y + where(y > 0, y.like(whole // 2), -whole // 2)) / whole).cast(x.dtype)
+
+    return resize
+
+
+movement("RESIZE_NEAREST_NEIGHBOR")(_resize(_nearest))
+operator("RESIZE_BILINEAR", keeps_coding=True)(_resize(_linear))

@@ -81,51 +81,36 @@ def _asymmetric(x: Value) -> tuple[Value, Value, Value]:
     return stored, integers.saturate(zero, I8), scale.cast(F32)
 
 
-def _groups(x: Value, weights: Value) -> int:
-    return max(1, int(x.shape[-1]) // max(1, int(weights.shape[-2])))
+def _register_convolution(kind: str, *, is_depthwise: bool) -> None:
+    @operator(kind)
+    def convolution(
+        out: Declared,
+        x: Operand,
+        filters: Operand,
+        bias: Operand | None = None,
+        *,
+        padding: int,
+        stride_h: int,
+        stride_w: int,
+        dilation_h_factor: int,
+        dilation_w_factor: int,
+        fused_activation_function: int,
+    ) -> Value:
+        image, (_, *kernel, depth) = x.with_rank(4), filters.with_rank(4).shape
+        steps = (stride_h, stride_w), (dilation_h_factor, dilation_w_factor)
+        windows, groups = slid(image, padding, kernel, *steps), int(image.shape[-1])
+        if is_depthwise:
+            axis, weights = 3, filters.value.reshape((*kernel, 1, depth))
+        else:
+            axis, weights = 0, filters.value.transpose((1, 2, 3, 0))
+            groups = max(1, groups // max(1, int(depth)))
+        op, is_asymmetric = Conv(windows, groups), is_depthwise or len({*filters.entry.scales}) > 1
+        layer = _Layer(op, filters, axis, weights, bias, fused_activation_function)
+        return layer.result(out, x, image, is_asymmetric=is_asymmetric)
 
 
-@operator("CONV_2D")
-def conv_2d(
-    out: Declared,
-    x: Operand,
-    filters: Operand,
-    bias: Operand | None = None,
-    *,
-    padding: int,
-    stride_h: int,
-    stride_w: int,
-    dilation_h_factor: int,
-    dilation_w_factor: int,
-    fused_activation_function: int,
-) -> Value:
-    image, weights = x.with_rank(4), filters.with_rank(4).transpose((1, 2, 3, 0))
-    steps = (stride_h, stride_w), (dilation_h_factor, dilation_w_factor)
-    op = Conv(slid(image, padding, weights.shape[:2], *steps), _groups(image, weights))
-    layer = _Layer(op, filters, 0, weights, bias, fused_activation_function)
-    return layer.result(out, x, image, is_asymmetric=len(set(filters.entry.scales)) > 1)
-
-
-@operator("DEPTHWISE_CONV_2D")
-def depthwise_conv_2d(
-    out: Declared,
-    x: Operand,
-    filters: Operand,
-    bias: Operand | None = None,
-    *,
-    padding: int,
-    stride_h: int,
-    stride_w: int,
-    dilation_h_factor: int,
-    dilation_w_factor: int,
-    fused_activation_function: int,
-) -> Value:
-    image, (_, *kernel, count) = x.with_rank(4), filters.with_rank(4).shape
-    steps = (stride_h, stride_w), (dilation_h_factor, dilation_w_factor)
-    op = Conv(slid(image, padding, kernel, *steps), int(image.shape[-1]))
-    weights = filters.value.reshape((*kernel, 1, count))
-    layer = _Layer(op, filters, 3, weights, bias, fused_activation_function)
-    return layer.result(out, x, image, is_asymmetric=True)
+_register_convolution("CONV_2D", is_depthwise=False)
+_register_convolution("DEPTHWISE_CONV_2D", is_depthwise=True)
 
 
 @operator("FULLY_CONNECTED")
