@@ -11,7 +11,7 @@ from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.model import ANY_SHAPE, Model, Tensor, shown
 from nnjit.ir.graph.nodes import Check, Graph, Node
 from nnjit.ir.graph.types import Shape, TensorType, require
-from nnjit.ir.sizes import Dim, Size, Symbol, refine, substitute
+from nnjit.ir.sizes import Size, Symbol, refine, substitute
 from nnjit.parse.options import ParseOptions
 
 
@@ -125,28 +125,16 @@ class Lessons:
         narrowed = {symbol.name: symbol.size for symbol in given}
         unified = refine.unified(given, conditions)
         renamed: dict[str, str] = {}
+        found = (x for x in graph.symbols if x.is_found and x.name not in options.bounds)
+        free: dict[object, str] = {symbol.size: symbol.name for symbol in found}
+        taken = {*(x.name for x in graph.symbols), *ANY_SHAPE}
         for declared, built in zip(outputs, model.outputs, strict=True):
             for name, size in zip(declared.shape, built.shape, strict=False):
-                symbol = size.symbol if isinstance(size, Dim) else None
-                is_free = name not in (
-                    *(x.name for x in graph.symbols),
-                    *renamed.values(),
-                    *ANY_SHAPE,
-                )
-                if (
-                    symbol
-                    and symbol.is_found
-                    and symbol.name not in options.bounds
-                    and is_free
-                    and isinstance(name, str)
-                ):
-                    renamed.setdefault(symbol.name, name)
-        is_same = unified == {x.name: x.size for x in graph.symbols if not x.is_found}
-        return (
-            None
-            if is_same and not renamed
-            else Lessons(narrowed, unified, renamed, graph.entry_checks)
-        )
+                if size in free and isinstance(name, str) and name not in taken:
+                    taken.add(renamed.setdefault(free[size], name))
+        if renamed or unified != {x.name: x.size for x in graph.symbols if not x.is_found}:
+            return Lessons(narrowed, unified, renamed, graph.entry_checks)
+        return None
 
     def input(self, builder: Builder, tensor: Tensor) -> tuple[Value, Value]:
         """As the caller gives it, and as the model is to see it."""

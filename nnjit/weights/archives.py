@@ -134,7 +134,7 @@ def list_archive(path: Path) -> dict[str, Entry]:
 
 
 def index_archive(path: Path) -> Index:
-    return index_entries(list_archive(path).values(), _MALFORMED)
+    return index_entries(list_archive(path), _MALFORMED)
 
 
 def verify_archive(

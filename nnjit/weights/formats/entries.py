@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -84,8 +84,7 @@ def by_name(entries: Iterable[Entry], code: Code) -> dict[str, Entry]:
     return named
 
 
-def index_entries(entries: Iterable[Entry], code: Code) -> Index:
-    named = by_name(entries, code)
+def index_entries(named: Mapping[str, Entry], code: Code) -> Index:
     index: Index = {name: partial(open_entry, entry, code) for name, entry in named.items()}
     for name, entry in named.items():
         index.setdefault(entry.alias or name, index[name])
@@ -95,14 +94,9 @@ def index_entries(entries: Iterable[Entry], code: Code) -> Index:
 def digest(entry: Entry, code: Code) -> bytes:
     """The SHA-256 of an entry's bytes, with little of them in memory at a time."""
     hasher = hashlib.sha256()
-    for piece in _pieces(entry, code):
-        hasher.update(piece)
-    return hasher.digest()
-
-
-def _pieces(entry: Entry, code: Code) -> Iterator[Bytes]:
     for start in range(0, entry.length, _PIECE_BYTES):
-        yield _bytes(entry, start, min(_PIECE_BYTES, entry.length - start), code)
+        hasher.update(_bytes(entry, start, min(_PIECE_BYTES, entry.length - start), code))
+    return hasher.digest()
 
 
 def _bytes(entry: Entry, start: int, length: int, code: Code) -> Bytes:
