@@ -27,7 +27,7 @@ def compile(
     kind, options = kind_named(keyword_value("emit", emit)), options_from(keywords)
     output = None if output is None else keyword_value("output", output)
     with files.sparing_inputs():
-        source = parse.read(model)
+        source = parse.read(model, options)
         built = compiler.build_model(source, options, needs_weights=kind.has_code)
         stem = Path(model).stem if isinstance(model, str | os.PathLike) else built.name
         return compiler.write(built, options, choose_paths(kind, stem, output, options))

@@ -96,7 +96,13 @@ class Backend(base.Backend):
         if not cls.supports_device(device):
             raise error(Code.TARGET, f"cannot run on the device `{device}`", hint="use `CPU`")
         own: Any = {key: value for key, value in keywords.items() if key not in _FOREIGN_KEYWORDS}
-        return _Prepared(read(model), options_from(own).with_absolute_paths())
+        options = options_from(own).with_absolute_paths()
+        if options.constants or options.outputs or options.state:
+            message = "the backend keeps a model's own inputs and outputs"
+            raise error(
+                Code.OPTION, message, hint="for `constants`, `outputs` or `state`, use `nnjit.jit`"
+            )
+        return _Prepared(read(model), options)
 
     @classmethod
     def run_node(

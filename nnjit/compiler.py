@@ -19,6 +19,7 @@ from nnjit.ir.graph.sizing import check_bounds
 from nnjit.ir.kernel.printer import program_text
 from nnjit.ir.kernel.program import Program
 from nnjit.ir.passes import passes_text, simplify
+from nnjit.ir.passes.tied import tie_embeddings
 from nnjit.ir.quantise.qdq import use_integers
 from nnjit.ir.schedule import Goals, schedule
 from nnjit.llvm import entry, machine
@@ -62,7 +63,11 @@ def lower(
     model: Model, target: Target, options: Options, *, shares_weights: bool = False
 ) -> Program:
     check_bounds(model.graph)
-    graph = simplify(model.graph, model.payload)
+    graph = model.graph
+    if shares_weights or graph.symbols:
+        has_values = options.weights_mode not in ("archive", "placeholder")
+        graph = tie_embeddings(graph, model.payload, by_value=has_values)
+    graph = simplify(graph, model.payload)
     goals = Goals(
         target, options.threads, options.optimize == "size", options.strict_math, shares_weights
     )

@@ -44,6 +44,10 @@ class Options:
     threads: int = 1
     optimize: str = "speed"
     strict_math: bool = False
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    """Each is an array, Python's numbers, or the path of a file."""
+    outputs: Sequence[str] | None = None
+    state: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         errors = Errors()
@@ -97,6 +101,9 @@ class Keywords(TypedDict, total=False):
     threads: int
     optimize: str
     strict_math: bool
+    constants: Mapping[str, Any]
+    outputs: Sequence[str] | None
+    state: Mapping[str, str]
 
 
 def _text(value: Any) -> str:
@@ -119,6 +126,12 @@ def _shapes(value: Any) -> dict[str, tuple[int, ...]]:
     return {_text(name): tuple(map(operator.index, shape)) for name, shape in value.items()}
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    if isinstance(value, str) or not value:
+        raise TypeError
+    return tuple(map(_text, value))
+
+
 # What a keyword takes, and a function that copies such a value into plain types.
 _Form: TypeAlias = tuple[str, Callable[[Any], Any]]
 _PATH: _Form = "a path", lambda value: _text(os.fspath(value))
@@ -127,6 +140,12 @@ _FORMS: dict[str, _Form] = {
     **dict.fromkeys(("threads", "inline_limit"), ("a whole number", operator.index)),
     "dims": ('a mapping like {"batch": 4, "length": (1, 512)}', _sizes),
     "shapes": ('a mapping like {"x": (1, 3)}', _shapes),
+    "constants": ('a mapping like {"rate": 16000}', lambda x: {_text(k): v for k, v in x.items()}),
+    "outputs": ("a list of names", _names),
+    "state": (
+        'a mapping like {"h_out": "h_in"}',
+        lambda x: {_text(k): _text(v) for k, v in x.items()},
+    ),
     "strict_math": ("True or False", {False: False, True: True}.__getitem__),
 }
 

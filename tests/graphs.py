@@ -132,7 +132,7 @@ class Sketch:
             for x in with_sizes(tuple(types), self.sizes | found)
         ]
         sizes = before_guard_page(np.array(given, np.int32))
-        memory = _garbage(program.plan.bytes), before_guard_page(blob), sizes
+        memory = _garbage(program.plan.bytes), before_guard_page(blob), sizes, _garbage(0)
         loaded = Loaded(program, placement, blob)
         status = loaded._code.call((*inputs, *outputs, *memory))
         assert status or sizes.tolist() == [(self.sizes | found)[x.name] for x in program.symbols]

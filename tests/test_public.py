@@ -12,7 +12,8 @@ from nnjit.options import Keywords, Options
 from tests import needs
 from tests.artifacts import onnx_model, output_of, write_mlp
 
-MODEL_FLAGS = """--dim --shape --precision --calibration --name --target --target-triple --cpu
+MODEL_FLAGS = """--dim --shape --precision --calibration --const --outputs --state
+    --name --target --target-triple --cpu
     --features --threads --optimize --strict-math --weights --weights-mode --inline-limit
     --archive"""
 FLAGS = {
@@ -31,7 +32,7 @@ FLAGS = {
     "weights verify": "",
 }
 KEYWORDS = """target target_triple cpu features name dims shapes weights weights_mode inline_limit
-    archive precision calibration threads optimize strict_math"""
+    archive precision calibration threads optimize strict_math constants outputs state"""
 STATUSES = {
     "OK": 0,
     "ERROR_NULL_POINTER": 1,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -50,6 +51,21 @@ def _shape(text: str) -> tuple[str, tuple[int, ...]]:
     return name, tuple(map(_natural, re.findall(r"[^,x\s\[\]()]+", sizes)))
 
 
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise ArgumentTypeError(f"expected two parts joined by `=`, found `{text}`")
+    return name, value
+
+
+def _constant(text: str) -> tuple[str, object]:
+    name, value = _pair(text)
+    try:
+        return name, json.loads(value)
+    except (ValueError, RecursionError):
+        return name, value
+
+
 _REPEATED = {"action": "append", "default": []}
 _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
     "model": {
@@ -59,6 +75,17 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
             {"type": _dimension, **_REPEATED},
         ),
         "--shape": ("INPUT=N,N", "fix an input's shape", {"type": _shape, **_REPEATED}),
+        "--const": (
+            "INPUT=VALUE",
+            "make an input a constant: JSON, or a file",
+            {"type": _constant, **_REPEATED},
+        ),
+        "--outputs": ("A,B", "take these tensors as the outputs", {"type": lambda x: x.split(",")}),
+        "--state": (
+            "OUTPUT=INPUT",
+            "feed an output back on the next call; * matches alike",
+            {"type": _pair, **_REPEATED},
+        ),
         "--precision": ("TYPE", "float32, float64 or int8; default: the model's own", {}),
         "--calibration": ("FILE", "sample inputs, for --precision int8", {}),
         "--name": ("NAME", "prefix of the C symbols; default: the model's name", {}),
@@ -109,6 +136,7 @@ def add_tensors(parser: ArgumentParser, flag: str, help: str) -> None:
 def keywords_of(arguments: Namespace) -> dict[str, Any]:
     given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
     given |= {"dims": dict(arguments.dim), "shapes": dict(arguments.shape)}
+    given |= {"constants": dict(arguments.const), "state": dict(arguments.state)}
     return {name: value for name, value in given.items() if value is not None}
 
 

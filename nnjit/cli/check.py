@@ -72,7 +72,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _built(arguments: Namespace) -> Model:
-    source, options = parse.read(arguments.model), options_of(arguments)
+    source = parse.read(arguments.model, options := options_of(arguments))
     options = with_shapes_of(arguments.around, source, options)
     model = compiler.build_model(source, options, needs_weights=arguments.weights is not None)
     warn(model.warnings)

@@ -41,7 +41,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     with working(f"inspecting {arguments.model.name}"):
-        found = outline(parse.read(arguments.model), options_of(arguments))
+        found = outline(parse.read(arguments.model, options := options_of(arguments)), options)
     warn(found.counted.warnings)
     if arguments.svg:
         if isinstance(found.program, NnjitError):

@@ -60,7 +60,7 @@ class Job:
 
 def prepare(arguments: Namespace, *, invents_inputs: bool) -> Job:
     """With `invents_inputs`, a command line that names none gets the largest, at random."""
-    source, options = parse.read(arguments.model), options_of(arguments)
+    source = parse.read(arguments.model, options := options_of(arguments))
     options = with_shapes_of(arguments.input, source, options)
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
     warn(model.warnings + target_warnings(compiler.target_for(model, options)))

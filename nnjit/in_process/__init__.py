@@ -14,7 +14,7 @@ import numpy.typing as npt
 from nnjit import parse
 from nnjit.errors import Code, error
 from nnjit.in_process.builds import Builds, built, options_for
-from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.evaluate import EvaluatedStream
 from nnjit.ir.graph.model import Tensor, shown
 from nnjit.ir.graph.sizing import OutOfBounds
 from nnjit.ir.graph.types import FLOATS, Array, is_half
@@ -22,6 +22,7 @@ from nnjit.llvm.machine import LOCK
 from nnjit.options import Keywords, Options, options_from
 from nnjit.runtime.arrays import checked, in_order
 from nnjit.runtime.jit import Loaded
+from nnjit.runtime.state import Memory
 
 # All that decides whether an array can be used as it is.
 _layout = operator.attrgetter("__class__", "dtype", "shape", "flags.num")
@@ -38,7 +39,7 @@ class JitModel:
     def __init__(self, source: parse.Source, options: Options) -> None:
         self._source, self._options = source, options
         self._by_layouts: dict[tuple[Any, ...], Loaded] = {}
-        self._identity = os.urandom(16)
+        self._identity, self._memory = os.urandom(16), Memory()
         with LOCK:
             self.inputs: tuple[Tensor, ...] = declared_inputs(source, options)
             self.outputs: tuple[Tensor, ...] = tuple(_settled(x, options) for x in source.outputs)
@@ -64,7 +65,7 @@ class JitModel:
         except (AttributeError, TypeError):
             loaded = None
         try:
-            outputs = loaded(inputs) if loaded else self._check_and_call(inputs)
+            outputs = loaded(inputs, self._memory) if loaded else self._check_and_call(inputs)
         except OutOfBounds as failure:
             with LOCK:
                 self._by_layouts.clear()
@@ -77,6 +78,27 @@ class JitModel:
         results = self(*in_order(inputs, self.inputs))
         outputs = results if isinstance(results, tuple) else [results]
         return {tensor.name: array for tensor, array in zip(self.outputs, outputs, strict=True)}
+
+    def reset(self) -> None:
+        """Puts the state back as it started."""
+        self._memory = Memory()
+
+    def stream(self) -> JitModel:
+        """The same code and weights, with a fresh state of their own."""
+        other = object.__new__(JitModel)
+        vars(other).update(vars(self), _memory=Memory())
+        return other
+
+    def copy(self) -> JitModel:
+        """A stream that goes on from this one's state."""
+        other = self.stream()
+        other._memory = self._memory.copy()
+        return other
+
+    __copy__ = copy
+
+    def __deepcopy__(self, _: object) -> JitModel:
+        return self.copy()
 
     def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = checked(inputs, self.inputs)
@@ -91,40 +113,40 @@ class JitModel:
             self._by_layouts.clear()
         if all(map(operator.is_, arrays, inputs)):
             self._by_layouts[tuple(map(_layout, inputs))] = loaded
-        return loaded(arrays)
+        return loaded(arrays, self._memory)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self._identity, self._source, self._options)
 
 
 def _receive(identity: bytes, source: parse.Source, options: Options) -> JitModel:
-    """The receiver of a pickle compiles for its own processor."""
+    """The receiver of a pickle compiles for its own processor, and starts a fresh state."""
     with LOCK:
         model = _received.pop(identity) if identity in _received else JitModel(source, options)
         _received[identity] = model
         if len(_received) > _MOST_RECEIVED:
             del _received[next(iter(_received))]
-    return model
+    return model.stream()
 
 
 def jit(model: object, **keywords: Unpack[Keywords]) -> JitModel:
     """Compiles a path, an `onnx.ModelProto` or a model file's bytes, into this process."""
     options = options_from(keywords)
-    return JitModel(parse.read(model), options.with_absolute_paths())
+    return JitModel(parse.read(model, options), options.with_absolute_paths())
 
 
 def evaluate(
     model: object, inputs: Mapping[str, npt.ArrayLike], **keywords: Unpack[Keywords]
 ) -> dict[str, Array]:
-    """What the model means, computed with NumPy."""
-    options, source = options_from(keywords), parse.read(model)
+    """What the model means, computed with NumPy. One with state starts afresh."""
+    source = parse.read(model, options := options_from(keywords))
     if options.weights_mode == "placeholder" or options.archive is not None:
         message = "`evaluate` reads the model's own tensors, not a placeholder or a packed archive"
         raise error(Code.OPTION, message, hint="for other values, give `weights`")
     declared = declared_inputs(source, options)
     arrays = checked(in_order(inputs, declared), declared)
     model = built(source, options_for(options, declared, tuple(array.shape for array in arrays)))
-    outputs = Evaluator(model.payload).outputs(model.graph, arrays)
+    outputs = EvaluatedStream(model)(arrays)
     return {x.name: np.array(array) for x, array in zip(model.outputs, outputs, strict=True)}
 
 

@@ -3,6 +3,9 @@
 The first shapes are compiled as they are. When others come, the dimensions that have changed get
 bounds, with room to spare, and that build takes the place of the last. A model that cannot be built
 so is compiled for each shape: only the latest are kept, and they share their weights.
+
+A state that grows is met with a long prompt and then single steps, so such a model has bounds from
+the start.
 """
 
 from __future__ import annotations
@@ -17,9 +20,10 @@ from weakref import WeakValueDictionary
 from nnjit import compiler, parse
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.model import ANY_SHAPE, Model, Tensor, is_symbolic
-from nnjit.ir.graph.sizing import OutOfBounds
+from nnjit.ir.graph.sizing import OutOfBounds, sizes_of_inputs
 from nnjit.ir.sizes import UNBOUNDED
 from nnjit.options import MOST_SIZE, Bounds, Options
+from nnjit.parse.state import Stateful
 from nnjit.runtime.jit import Loaded
 from nnjit.weights.storage import Residents
 
@@ -31,6 +35,7 @@ _HEADROOMS = 4, 2, 1
 _SPARE_WORKSPACE_BYTES = 2**30
 # The elements that the unbounded sizes of a model's data can make together, at first.
 _FIRST_GUESS = 2**12
+_FIRST_CAPACITY = 2048
 _MOST_SPECIALISED = 8
 
 
@@ -43,6 +48,7 @@ class Builds:
         """Those that the general build did not take when they came."""
         self._general: Loaded | None = None
         self._headroom = 1
+        self._may_grow = isinstance(source, Stateful)
         self._can_widen = options.archive is None
         self._specialised: dict[Shapes, Loaded] = {}
         self._residents: Residents = WeakValueDictionary()
@@ -69,6 +75,8 @@ class Builds:
             self.load_whole()
             assert self._general
             return self._general
+        if self._may_grow and (loaded := self._growing(shapes)):
+            return loaded
         # Shapes that the model refuses must not cost it the code that it has.
         exact = self._bounded(options_for(self._options, self._inputs, shapes))
         if not self._seen:
@@ -81,6 +89,34 @@ class Builds:
         residents = self._residents if self._options.archive is None else None
         self._specialised[shapes] = compiler.load(exact, self._options, residents)
         return self._specialised[shapes]
+
+    def _growing(self, shapes: Shapes) -> Loaded | None:
+        """A build with bounds on all that the state does not fix, if the state grows."""
+        assert isinstance(self._source, Stateful)
+        fixed = self._source.dimensions
+        longest = max(self._guesses.values(), default=_FIRST_CAPACITY)
+
+        def stretched(at: int) -> Iterator[int]:
+            for declared, size in zip(
+                (*self._inputs[at].shape, *ANY_SHAPE * len(shapes[at])), shapes[at], strict=False
+            ):
+                yield (
+                    size
+                    if declared in fixed or isinstance(declared, int)
+                    else max(size + 1, longest // _HEADROOMS[0])
+                )
+
+        # A state has one batch size, so earlier ones are forgotten.
+        seen = [shapes, tuple(tuple(stretched(at)) for at in range(len(shapes)))]
+        try:
+            model = self._bounded(self._spanning(seen, _HEADROOMS[0]))
+        except NnjitError:
+            return None
+        self._may_grow = any(state.length for state in model.states)
+        if self._may_grow:
+            self._general = None
+            self._general = compiler.load(model, self._options, self._residents)
+        return self.ready(shapes) if self._may_grow else None
 
     def raise_bounds(self, failure: OutOfBounds) -> bool:
         """Whether the size that was found is over a bound that is only a guess."""
@@ -152,10 +188,12 @@ class Builds:
         """With a guess for each found size that has no bound."""
         model = built(self._source, options)
         names = [x.name for x in model.graph.symbols if x.is_found and x.most == UNBOUNDED]
-        if not names:
+        firsts = {name: max(2, round(_FIRST_GUESS ** (1 / len(names)))) for name in names}
+        lengths = (state.length for state in model.states)
+        firsts |= {x.name: _FIRST_CAPACITY for x in lengths if x and x.most == UNBOUNDED}
+        if not firsts:
             return model
-        first = max(2, round(_FIRST_GUESS ** (1 / len(names))))
-        guesses = {name: (0, self._guesses.setdefault(name, first)) for name in names}
+        guesses = {name: (0, self._guesses.setdefault(name, n)) for name, n in firsts.items()}
         return built(self._source, replace(options, dims={**options.dims, **guesses}))
 
 
@@ -165,7 +203,12 @@ def _takes(loaded: Loaded, shapes: Shapes) -> bool:
         if buffer.type.rank != len(shape) or any(isinstance(a, int) and a != b for a, b in pairs):
             return False
     with suppress(NnjitError):
-        return bool(loaded.sizes_for(shapes))
+        # Whether they suit a state that grows is for each stream to find.
+        if loaded.program.state.lengths:
+            sizes_of_inputs([(x.name, x.type) for x in loaded.program.inputs], shapes)
+        else:
+            loaded.sizes_for(shapes, ())
+        return True
     return False
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Container
 from pathlib import Path
-from typing import Protocol
 
 from nnjit.errors import Code, Place, error
-from nnjit.ir.graph.model import Model, Tensor
-from nnjit.parse.options import ParseOptions
+from nnjit.options import Options
+from nnjit.parse.signature import with_signature
+from nnjit.parse.source import Source
+
+__all__ = ["Source", "read"]
 
 # Imported on demand, so that a job loads only its own format's libraries.
 _FORMATS = {
@@ -19,24 +20,11 @@ _FORMATS = {
 }
 
 
-class Source(Protocol):
-    """A model file that has been read. It pickles, and can be built for many shapes."""
+def read(model: object, options: Options | None = None) -> Source:
+    """Reads a path, an `onnx.ModelProto`, or the bytes of an ONNX or a TFLite file.
 
-    @property
-    def inputs(self) -> tuple[Tensor, ...]:
-        """As declared, with any symbolic dimensions."""
-
-    @property
-    def outputs(self) -> tuple[Tensor, ...]: ...
-
-    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
-        """With these dimensions symbolic too, where the file has a default size for them."""
-
-    def build(self, options: ParseOptions) -> Model: ...
-
-
-def read(model: object) -> Source:
-    """Reads a path, an `onnx.ModelProto`, or the bytes of an ONNX or a TFLite file."""
+    Its inputs and outputs are those that the options leave it.
+    """
     if isinstance(model, str) or hasattr(model, "__fspath__"):
         model = Path(model)
         if model.suffix.lower() not in _FORMATS:
@@ -45,7 +33,7 @@ def read(model: object) -> Source:
     if isinstance(model, bytearray | memoryview):
         model = bytes(model)
     source: Source = importlib.import_module(_FORMATS[_suffix(model)]).read(model)
-    return source
+    return with_signature(source, options) if options else source
 
 
 def _suffix(model: object) -> str:

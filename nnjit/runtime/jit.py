@@ -17,6 +17,7 @@ from nnjit.ir.kernel.program import Placement, Program, Status
 from nnjit.llvm import machine
 from nnjit.llvm.program import hosted
 from nnjit.runtime.sizes import CallSizes, size_failure, true_parts
+from nnjit.runtime.state import Memory
 
 _REMEMBERED_SHAPES = 1024
 
@@ -46,11 +47,25 @@ class Loaded:
         self._code = _Code(program, placement)
         self._fixed = None if program.symbols else CallSizes.of(program)
         self.sizes_for = lru_cache(_REMEMBERED_SHAPES)(partial(CallSizes.of, program))
+        self.memory, self._has_state = Memory(), bool(program.state)
         # Each thread that is calling holds one.
         self._workspaces: list[Array] = []
 
-    def __call__(self, inputs: Sequence[Any], code: _Code | None = None) -> list[Array]:
-        sizes = self._fixed or self.sizes_for(tuple([x.shape for x in inputs]))
+    def __call__(
+        self, inputs: Sequence[Any], memory: Memory | None = None, code: _Code | None = None
+    ) -> list[Array]:
+        """With no `memory`, a model with state has one stream of its own."""
+        if not self._has_state:
+            return self._run(inputs, (), self.blob, code)
+        with (memory := memory or self.memory).lock:
+            if memory.layout is not self.program.state:
+                memory.adopt(self.program.state)
+            return self._run(inputs, memory.lengths, memory.block, code)
+
+    def _run(
+        self, inputs: Sequence[Any], lengths: tuple[int, ...], state: Array, code: _Code | None
+    ) -> list[Array]:
+        sizes = self._fixed or self.sizes_for(tuple([x.shape for x in inputs]), lengths)
         try:
             outputs = [np.empty(shape, dtype) for shape, dtype in sizes.room]
             try:
@@ -60,7 +75,9 @@ class Loaded:
         except (MemoryError, OSError):
             raise error(Code.LIMIT, f"no memory to run `{self.program.name}`") from None
         entries = sizes.entries.copy() if sizes.finds else sizes.entries
-        status = (code or self._code).call((*inputs, *outputs, workspace, self.blob, entries))
+        status = (code or self._code).call(
+            (*inputs, *outputs, workspace, self.blob, entries, state)
+        )
         self._workspaces.append(workspace)
         if status == Status.INDEX_OUT_OF_RANGE:
             message = f"`{self.program.name}` met an index outside the axis that it indexes"
@@ -83,5 +100,5 @@ class Loaded:
         start = self._timed.function("clocks", ctypes.POINTER(ctypes.c_int64))()
         clocks = np.ctypeslib.as_array(start, (1 + len(self.program.calls),))
         clocks[:] = 0
-        self(inputs, self._timed)
+        self(inputs, code=self._timed)
         return [nanoseconds / 1e9 for nanoseconds in clocks[1:].tolist()]

@@ -9,12 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit.errors import Code, NnjitError, error
-from nnjit.ir.graph.sizing import Sizes, check_condition, sizes_of_inputs, with_sizes, within_bounds
+from nnjit.ir.graph.sizing import (
+    OutOfBounds,
+    Sizes,
+    check_condition,
+    sizes_of_inputs,
+    with_sizes,
+    within_bounds,
+)
 from nnjit.ir.graph.types import I32, Array, DType
 from nnjit.ir.kernel.expression import Space
 from nnjit.ir.kernel.linkage import FAILURES
 from nnjit.ir.kernel.program import Program, Status
-from nnjit.ir.sizes import most, substitute
+from nnjit.ir.sizes import most, substitute, value_of
 
 
 @dataclass(frozen=True)
@@ -26,13 +33,25 @@ class CallSizes:
     finds: bool
 
     @staticmethod
-    def of(program: Program, shapes: Sequence[Sequence[int]] = ()) -> CallSizes:
-        """Raises an error if the shapes do not suit the program."""
+    def of(
+        program: Program, shapes: Sequence[Sequence[int]] = (), lengths: Sequence[int] = ()
+    ) -> CallSizes:
+        """Raises an error if the shapes, with the state's lengths, do not suit the program."""
         inputs = [(x.name, x.type) for x in program.inputs] if shapes else []
         sizes = sizes_of_inputs(inputs, shapes)
-        for call in program.checks:
+        sizes |= {symbol.name: n for symbol, n in zip(program.state.lengths, lengths, strict=True)}
+        # A full state comes first, as the likeliest cause of any other misfit.
+        for call in sorted(program.checks, key=lambda call: call.origins[0].kind != "State"):
             for condition in call.conditions:
-                check_condition(condition, sizes, call.origins[0])
+                try:
+                    check_condition(condition, sizes, call.origins[0])
+                except NnjitError as failure:
+                    if call.origins[0].kind != "State":
+                        raise
+                    needed = value_of(condition.left, sizes)
+                    raise OutOfBounds.of(
+                        failure, {x.name: needed for x in program.state.lengths}
+                    ) from None
         finds = any(symbol.is_found for symbol in program.symbols)
         room = [
             (

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from nnjit.errors import Code, error
+from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Check, Computed, Constant, Graph, Input, Measure, Node
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.primitives import Bitcast, Branch, Cast, IndexOutOfRange, Loop, Result
@@ -122,3 +123,16 @@ class Evaluator:
 def constant_value(node: Node, payload: Payload) -> Array:
     """The value of a node that depends on no input."""
     return Evaluator(payload).outputs(Graph((), (node,)))[0]
+
+
+class EvaluatedStream:
+    """What a model's calls mean: the outputs that are its state come back as inputs."""
+
+    def __init__(self, model: Model, *, wide: bool = False) -> None:
+        self._model, self._evaluator = model, Evaluator(model.payload, wide)
+        self.state = [state.fresh() for state in model.states]
+
+    def __call__(self, inputs: Sequence[Array]) -> list[Array]:
+        results = self._evaluator.outputs(self._model.graph, [*inputs, *self.state])
+        self.state = results[len(self._model.outputs) :]
+        return results[: len(self._model.outputs)]

@@ -10,8 +10,8 @@ import numpy as np
 from nnjit.errors import Diagnostic, Place
 from nnjit.ir.graph.nodes import Graph, Origin
 from nnjit.ir.graph.payload import Payload
-from nnjit.ir.graph.types import DType, Shape, TensorType
-from nnjit.ir.sizes import Size
+from nnjit.ir.graph.types import Array, DType, Shape, TensorType
+from nnjit.ir.sizes import Dim, Size, Symbol
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,34 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
+class State:
+    """A tensor that each call hands on to the next. It starts as `initial`, or else as zeros.
+
+    One of its sizes may be a name. Then it grows: it starts empty, and the name's most is its
+    capacity.
+    """
+
+    name: str
+    type: TensorType
+    initial: Array | None = None
+
+    @property
+    def growing_axis(self) -> int | None:
+        return next((at for at, n in enumerate(self.type.shape) if isinstance(n, Dim)), None)
+
+    @property
+    def length(self) -> Symbol | None:
+        return next((n.symbol for n in self.type.shape if isinstance(n, Dim)), None)
+
+    def fresh(self) -> Array:
+        shape = [0 if isinstance(size, Dim) else size for size in self.type.shape]
+        return np.zeros(shape, self.type.dtype) if self.initial is None else self.initial
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
+    """The graph is pure. `states` are its last inputs, and their next values its last outputs."""
+
     name: str
     graph: Graph
     payload: Payload
@@ -102,3 +129,4 @@ class Model:
     layers: tuple[Layer, ...] = ()
     settings: Settings = Settings()
     warnings: tuple[Diagnostic, ...] = ()
+    states: tuple[State, ...] = ()

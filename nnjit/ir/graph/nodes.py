@@ -89,7 +89,9 @@ class Node:
     """Whether the value depends on no input, nor on the size of one."""
 
     def __post_init__(self) -> None:
-        constant = not isinstance(self.op, Input) and all(x.is_constant for x in self.operands)
+        constant = not isinstance(self.op, Input | Check) and all(
+            x.is_constant for x in self.operands
+        )
         object.__setattr__(self, "is_constant", constant and not symbols_in(self.op))
 
 

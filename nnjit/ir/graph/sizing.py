@@ -21,6 +21,12 @@ class OutOfBounds(NnjitError):
 
     found: Mapping[str, int] = {}
 
+    @staticmethod
+    def of(cause: NnjitError, found: Mapping[str, int]) -> OutOfBounds:
+        failure = OutOfBounds(*cause.diagnostics)
+        failure.found = found
+        return failure
+
 
 def check_bounds(graph: Graph) -> None:
     """That memory can be planned: every size has a bound, and every tensor fits at those."""
@@ -69,9 +75,8 @@ def sizes_of_inputs(
 def within_bounds(symbol: Symbol, found: int, origin: Origin) -> int:
     if not symbol.least <= found <= symbol.most:
         message = f"finds `{symbol}` = {found}, expected {symbol.least}..{symbol.most}"
-        failure = OutOfBounds(*_failure(origin, message).diagnostics)
-        failure.found = {symbol.name: found} if found > symbol.most else {}
-        raise failure
+        over = {symbol.name: found} if found > symbol.most else {}
+        raise OutOfBounds.of(_failure(origin, message), over)
     return found
 
 
@@ -79,7 +84,7 @@ def check_condition(condition: Condition, sizes: Mapping[str, int], origin: Orig
     if not condition.given(sizes):
         names = sorted(symbol.name for symbol in condition.symbols)
         values = ", ".join(f"`{name}` = {sizes[name]}" for name in names)
-        raise _failure(origin, f"{condition.reason}, with {values}")
+        raise _failure(origin, f"{condition.reason}, with {values}" if names else condition.reason)
 
 
 def _failure(origin: Origin, message: str) -> NnjitError:

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nnjit.ir.graph.primitives import Apply, Elementwise
-from nnjit.ir.graph.types import DType, TensorType
+from nnjit.ir.graph.primitives import Apply, Cast, Elementwise
+from nnjit.ir.graph.types import U8, DType, TensorType
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.sizes import Dim, Size, least, most
 from nnjit.targets import LEAST_ALIGN
@@ -23,6 +23,8 @@ class Space(Enum):
     WORKSPACE = auto()
     SCRATCH = auto()
     """In the workspace for the length of one call, with a copy for each thread."""
+    STATE = auto()
+    """In the block that the caller keeps from one call to the next."""
     SIZE = auto()
     """The entry of this name in the caller's list of sizes."""
 
@@ -134,6 +136,13 @@ class Lookup:
     @property
     def dtype(self) -> DType:
         return self.body.dtype
+
+    @property
+    def may_fail(self) -> bool:
+        """A byte is always within a table of 256."""
+        is_cast = isinstance(self.position, Compute) and isinstance(self.position.op, Cast)
+        is_byte = is_cast and _operands(self.position)[0].dtype == U8
+        return not (is_byte and least(self.axis.size) >= 256)
 
 
 Expression: TypeAlias = Load | Number | Compute | Total | Lookup

@@ -12,9 +12,10 @@ import numpy as np
 
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.kernel.expression import Buffer, Expression, Space
+from nnjit.ir.kernel.expression import Buffer, Expression, Lookup, Space
 from nnjit.ir.kernel.index import Axis, Index
-from nnjit.ir.kernel.steps import Step, leaves, reads, writes
+from nnjit.ir.kernel.layouts import StateBlock
+from nnjit.ir.kernel.steps import Step, expressions, leaves, reads, writes
 from nnjit.ir.sizes import Condition, Size, Symbol
 from nnjit.targets import Target
 
@@ -61,6 +62,11 @@ class Call:
     @cached_property
     def written(self) -> tuple[Buffer, ...]:
         return _distinct(x.buffer for step, _ in leaves(self.steps) for x in writes(step))
+
+    @cached_property
+    def may_fail(self) -> bool:
+        parts = (part for step, _ in leaves(self.steps) for part in expressions(step))
+        return bool(self.conditions) or any(isinstance(x, Lookup) and x.may_fail for x in parts)
 
     @property
     def buffers(self) -> tuple[Buffer, ...]:
@@ -150,9 +156,15 @@ class Program:
     fingerprint: str = ""
     """Of the model apart from its weights, where those are in an archive."""
     symbols: tuple[Symbol, ...] = ()
-    """The sizes that vary, as the caller lists them: those that it gives, then those found."""
+    """The sizes that vary, as the caller lists them: given, held by the state, and found."""
     checks: tuple[Call, ...] = ()
     """Conditions on the given sizes alone, which are tested before anything is touched."""
+    state: StateBlock = field(default_factory=StateBlock)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a call needs neither a list of sizes nor a state."""
+        return not self.symbols and not self.state
 
     @property
     def calls(self) -> list[Call]:

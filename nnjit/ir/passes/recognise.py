@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import log_sum_exp, normalise, sigmoid, softmax, tanh_gate
-from nnjit.ir.graph.primitives import Apply, Broadcast, Cast, Reduce
+from nnjit.ir.graph.primitives import Apply, Broadcast, Cast, IndexMap, MatMul, Reduce
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.sizes import product
 
@@ -176,6 +176,31 @@ def multiply_into_erf(value: Value) -> Value | None:
     return None
 
 
+def multiply_scores(value: Value) -> Value | None:
+    """Attention divides each of its short sums by √d, which costs a fifth of the product."""
+    for x, divisor in _with_number(value, "divide"):
+        if isinstance(x.op, MatMul) and not x.operands[1].is_constant and 1e-6 < abs(divisor) < 1e6:
+            return x * (1 / divisor)
+    return None
+
+
+def scale_queries(value: Value) -> Value | None:
+    """q @ (k × c) → (q × c) @ k, where there may be far more keys than queries, as in a cache."""
+    if not isinstance(value.op, MatMul) or isinstance(value.shape[-1], int):
+        return None
+    queries, keys = value.operands
+    maps = []
+    while isinstance(keys.op, IndexMap):
+        maps.append(keys.op)
+        keys = keys.operands[0]
+    for source, factor in _with_number(keys, "multiply"):
+        if 1e-6 < abs(factor) < 1e6:
+            for op in reversed(maps):
+                source = value.builder.add(op, source)
+            return (queries * factor) @ source
+    return None
+
+
 def _monomial(value: Value, depth: int = _DEPTH) -> tuple[float, list[Value]]:
     """The number and the other factors of a product."""
     if value.dtype in FLOATS and value.scalar is not None:
@@ -219,5 +244,7 @@ RULES = (
     find_log_softmax,
     find_sigmoid,
     multiply_into_erf,
+    multiply_scores,
+    scale_queries,
     find_tanh_gelu,
 )

@@ -24,6 +24,7 @@ from nnjit.ir.schedule.loops.caches import block_for_cache
 from nnjit.ir.schedule.loops.threads import share
 from nnjit.ir.schedule.lower import lower
 from nnjit.ir.schedule.lower.sizes import check_call
+from nnjit.ir.schedule.lower.state import StateHomes
 from nnjit.ir.schedule.lower.tensors import Constants
 from nnjit.ir.schedule.memory.order import order_for_memory
 from nnjit.ir.schedule.memory.plan import plan_memory
@@ -45,7 +46,7 @@ def schedule(model: Model, goals: Goals) -> Program:
 
 
 def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
-    parts = count_parts(model.graph, goals.target)
+    parts = 1 if model.states else count_parts(model.graph, goals.target)
     graph = one_part(model.graph, parts) if parts > 1 else model.graph
     graph = prepare(graph, model.payload, goals.target, pads_images=pads_images)
     inputs = tuple(Buffer(x.name, Space.INPUT, x.type) for x in model.inputs)
@@ -53,7 +54,9 @@ def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
     constants = Constants(model.payload)
     early = graph.entry_checks
     graph = replace(graph, effects=tuple(x for x in graph.effects if x not in early))
-    lowered = lower(graph, [*map(View, inputs)], [*map(View, outputs)], constants, goals)
+    state = StateHomes(graph, model.states, goals)
+    sides = [*map(View, inputs), *state.before], [*map(View, outputs), *state.after]
+    lowered = state.committed(lower(graph, *sides, constants, goals))
     statements, natural = _refined(lowered, goals, parts), goals.target.natural_align
     if goals.saves_memory and not graph.effects:
         statements = order_for_memory(statements, natural)
@@ -74,6 +77,7 @@ def _schedule(model: Model, goals: Goals, *, pads_images: bool) -> Program:
         parts,
         symbols=graph.symbols,
         checks=tuple(map(check_call, early)),
+        state=state.block,
     )
 
 

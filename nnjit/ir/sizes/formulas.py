@@ -15,7 +15,7 @@ import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NoReturn, TypeAlias, TypeVar
+from typing import NoReturn, TypeAlias, TypeVar, overload
 
 from nnjit.ir.sizes import polynomials
 from nnjit.ir.sizes.polynomials import Polynomial
@@ -296,7 +296,11 @@ def product(sizes: Iterable[AnySize]) -> AnySize:
     return math.prod(sizes)
 
 
-def ceil_divide(size: AnySize, unit: AnySize) -> AnySize:
+@overload
+def ceil_divide(size: int, unit: int) -> int: ...
+@overload
+def ceil_divide(size: Size, unit: Size) -> Size: ...
+def ceil_divide(size: Size, unit: Size) -> Size:
     return (size + unit - 1) // unit
 
 

@@ -35,10 +35,10 @@ def export_run(module: Module, program: Program, kernels: str, find_blob: FindBl
 
 def export_call(module: Module, program: Program, kernels: str, find_blob: FindBlob) -> str:
     code = Function(module)
-    inputs, outputs, workspace, _state, sizes = (code.pointer_parameter() for _ in range(5))
+    inputs, outputs, workspace, state, sizes = (code.pointer_parameter() for _ in range(5))
     require_fit(program, sizes)
     _check_arguments(program, inputs, outputs, workspace, sizes)
-    code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code), sizes))
+    code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code), sizes, state))
     return plain.export("call", code)
 
 

@@ -21,7 +21,7 @@ _ARRAY_DATA = object.__basicsize__
 def generate(program: Program, placement: Placement, *, is_timed: bool = False) -> Module:
     """Exports `call`, which takes a tuple of arrays: *inputs, *outputs, workspace, blob.
 
-    The list of sizes comes last, if any vary.
+    The list of sizes and the state come last, unless the program is plain.
     A timed module exports `clocks` too: the time of the last event, then each call's total.
     """
     module = Module(PREFIX, program.target, optimize_size=program.optimize_size)
@@ -38,7 +38,7 @@ def generate(program: Program, placement: Placement, *, is_timed: bool = False) 
     code = Function(module)
     items, count = code.pointer_parameter().at(_TUPLE_ITEMS), len(program.inputs + program.outputs)
     width = program.target.pointer_bytes
-    others = range(count, count + (3 if program.symbols else 2))
+    others = range(count, count + (2 if program.is_plain else 4))
     table = code.local(f"[{others.stop} x ptr]")
     with code.loop(others.stop) as at:
         table.at(at, width).store(items.at(at, width).load_pointer().at(_ARRAY_DATA).load_pointer())

@@ -33,13 +33,16 @@ def define_run(
 ) -> str:
     """Defines `i32 (ptr inputs, ptr outputs, ptr workspace, ptr blob)`, which gives a `Status`.
 
-    A program with sizes that vary takes their list too. `after` writes code to follow each call.
+    One that is not plain takes `ptr sizes, ptr state` too. `after` writes code to follow each call.
     """
     code = Function(module)
     inputs, outputs, workspace, blob = (code.pointer_parameter() for _ in range(4))
-    sizes = code.pointer_parameter() if program.symbols else None
-    if sizes:
-        _enter(code, program, sizes)
+    sizes = state = None
+    if not program.is_plain:
+        entries, state = code.pointer_parameter(), code.pointer_parameter()
+        sizes = entries if program.symbols else None
+        read_lengths(program, state, entries)
+        _enter(code, program, entries)
     if placement.offsets:
         blob = _opaque(blob)
     slots = {x: (inputs, at) for at, x in enumerate(program.inputs)}
@@ -49,6 +52,8 @@ def define_run(
         if buffer in slots:
             start = slots[buffer][0].load_pointer(slots[buffer][1])
             return start.at(part * (buffer.type.bytes // program.parts))
+        if state and buffer.space is Space.STATE:
+            return state.at(program.state.offsets[buffer])
         if sizes and buffer.space is Space.SIZE:
             return sizes.at([x.name for x in program.symbols].index(buffer.name), I32.itemsize)
         if buffer in placement.inline:
@@ -62,6 +67,13 @@ def define_run(
         _Runner(code, program, partial(address, part), sizes, after).emit(program.statements)
     code.return_()
     return module.define("run", code, attributes="noinline")
+
+
+def read_lengths(program: Program, state: Pointer, entries: Pointer) -> None:
+    """Lists the sizes that the state holds. They are then checked as the caller's own are."""
+    for at, symbol in enumerate(program.state.lengths):
+        entry = entries.at(program.symbols.index(symbol), I32.itemsize)
+        entry.store(state.at(at, I32.itemsize).load(I32))
 
 
 def check_sizes(code: Function, program: Program, entries: Pointer) -> None:

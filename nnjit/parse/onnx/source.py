@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from onnx import ModelProto, TensorProto, ValueInfoProto
 
 from nnjit import limits
-from nnjit.errors import Code, Errors, NnjitError, Place, error
+from nnjit.errors import Code, Errors, NnjitError, Place, did_you_mean, error
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.model import ANY_SHAPE, Layer, Model, Settings, Tensor
 from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
@@ -44,6 +44,8 @@ class OnnxSource:
     """Values of inputs that shapes and axes may rely on."""
     assumable_elements: int = 0
     """Where an input of up to this many decides a size, `NotStatic` asks for its value."""
+    constants: Mapping[str, Array] = field(default_factory=dict)
+    """Inputs of the file's that are inputs no longer."""
 
     @property
     def place(self) -> Place:
@@ -55,6 +57,25 @@ class OnnxSource:
 
     def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
         return self.inputs
+
+    def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> OnnxSource:
+        graph, errors = self.proto.graph, Errors()
+        names = [
+            *(x for node in graph.node for x in node.output if x),
+            *(x.name for x in graph.input),
+        ]
+        for name in sorted(set(outputs) - {*names, *initializers(graph)}):
+            errors.add(
+                Code.OPTION, f"no tensor is named `{name}`", self.place, did_you_mean(name, names)
+            )
+        errors.raise_any()
+        declared = {tensor.name: tensor for tensor in self.outputs}
+        return replace(
+            self,
+            inputs=tuple(tensor for tensor in self.inputs if tensor.name not in constants),
+            outputs=tuple(declared.get(name, Tensor(name, F32, ANY_SHAPE)) for name in outputs),
+            constants=constants,
+        )
 
     def translator(self, options: ParseOptions) -> Translator:
         builder = Specialiser()
@@ -84,8 +105,10 @@ class OnnxSource:
         builder.assumed = {parameters[name].node: x for name, x in self.assumed.items()}
         small = range(1, self.assumable_elements + 1)
         builder.assumable = {x.node for x in parameters.values() if x.size in small}
+        for name, array in self.constants.items():
+            seen[name] = builder.literal(array, tensors.at_precision(array.dtype))
         try:
-            results = translator.model(self.proto, seen)
+            results = translator.model(self.proto, seen, [x.name for x in self.outputs])
         except NnjitError as failure:
             if not translator.shaping_inputs:
                 raise
@@ -120,8 +143,9 @@ class OnnxSource:
     def _checked_outputs(self, results: list[Value], tensors: Tensors) -> Iterator[Tensor]:
         """Declared shapes are often stale or needlessly symbolic, so the computed ones stand."""
         errors = Errors()
-        for info, value in zip(self.proto.graph.output, results, strict=True):
-            if declared := info.type.tensor_type.elem_type:
+        types = {info.name: info.type.tensor_type.elem_type for info in self.proto.graph.output}
+        for info, value in zip(self.outputs, results, strict=True):
+            if declared := types.get(info.name):
                 expected = tensors.element_type(declared)
                 if value.dtype != expected:
                     message = f"output `{info.name}` is {value.dtype}, but is declared {expected}"

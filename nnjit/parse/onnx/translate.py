@@ -49,17 +49,21 @@ class Translator:
         """The inputs whose values some node needed at compile time."""
         self._translated = 0
 
-    def model(self, model: ModelProto, inputs: Mapping[str, Value]) -> list[Value]:
+    def model(
+        self, model: ModelProto, inputs: Mapping[str, Value], outputs: Sequence[str] = ()
+    ) -> list[Value]:
+        """Gives the named tensors, or else the model's outputs."""
         self.values |= inputs
-        return self._graph(model.graph, Scope(ChainMap(self.values), opsets_of(model.opset_import)))
+        scope = Scope(ChainMap(self.values), opsets_of(model.opset_import))
+        return self._graph(model.graph, scope, outputs)
 
-    def _graph(self, graph: GraphProto, scope: Scope) -> list[Value]:
+    def _graph(self, graph: GraphProto, scope: Scope, outputs: Sequence[str] = ()) -> list[Value]:
         errors = Errors()
         for name, proto in structure.initializers(graph).items():
             with errors.gather():
                 scope.values[name] = self.tensors.initializer(name, self.tensors.lazy(proto))
         errors.raise_any()
-        return self._nodes(graph.node, [output.name for output in graph.output], scope)
+        return self._nodes(graph.node, outputs or [output.name for output in graph.output], scope)
 
     def _nodes(
         self, nodes: Sequence[NodeProto], outputs: Sequence[str], scope: Scope

@@ -52,7 +52,8 @@ def choose_homes(
             parts[node] = []
             start: Size = 0
             for operand in node.operands:
-                parts[node].append(home.view.through(partial(_in_whole, node, operand, start)))
+                part = home.view.through(partial(_in_whole, node, operand, start))
+                parts[node].append(part if parts[node] else home.view.prefix or part)
                 if not _is_found_late(node):
                     offer(operand, _Offer(parts[node][-1], home.is_overwritten, home.nesting + 1))
                 start += operand.type.shape[node.op.axis]

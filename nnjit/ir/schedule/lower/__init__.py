@@ -60,6 +60,8 @@ def lower(
     pooled = _pooled_convolutions(graph, stored, goals)
     homes, parts = choose_homes(graph, stored, outputs)
     tensors = Tensors(constants, dict(zip(graph.inputs, inputs, strict=True)))
+    if goals.shares_weights:
+        tensors.lay_out_tied(graph)
     results: dict[Node, list[View]] = {}
     statements: list[Statement] = []
     for node, anchor in stored.items():

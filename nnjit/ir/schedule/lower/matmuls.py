@@ -8,15 +8,16 @@ from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
 from nnjit.ir.graph.types import Array, simplest
-from nnjit.ir.kernel.expression import Access, Load, Store, Total
+from nnjit.ir.kernel.expression import Access, Load, Space, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
+from nnjit.ir.kernel.layouts import PANEL_WIDTH
 from nnjit.ir.kernel.steps import Pooling, Product, Tile, substituted
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile
 from nnjit.ir.schedule.views import temporary
-from nnjit.ir.sizes import Size, most, product
+from nnjit.ir.sizes import Dim, Size, ceil_divide, most, product
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ def tiled(
 
     members = int(pooling.members.size) if pooling else 1
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize, members)
-    tile = choose_tile(sizes, instruction, lowering.goals)
+    is_panels = (
+        not lowering.tensors.weights(right.node) and lowering.tensors.view(right.node).is_panels
+    )
+    tile = choose_tile(sizes, instruction, lowering.goals, PANEL_WIDTH if is_panels else 1)
     panels = Panels.of(right.matrices, depth.size, columns.size, tile, lowering.goals, adjacent)
     tile, load, edge = _right_side(lowering, right, panels, (depth.index, columns.index), rows.size)
     step = Product((outer,), rows, columns, parts, left, load, total, store, tile, edge, pooling)
@@ -99,7 +103,16 @@ def _right_side(
         return lowering.tensors.view(node).at(row * panels.columns + column)
 
     matrix, k, column = Axis(panels.matrices), Axis(panels.depth), Axis(panels.columns)
-    is_dense = source(matrix.index, k.index, column.index).is_dense_along(column)
+    vector, lane = Axis(ceil_divide(panels.columns, panels.tile.lanes)), Axis(panels.tile.lanes)
+    in_vectors = {column: vector.index * lane.size + lane.index}
+    whole = source(matrix.index, k.index, column.index)
+    if lowering.tensors.view(node).is_panels and whole.substitute(in_vectors).is_dense_along(lane):
+        # A state has room after its last column, and no next panel worth fetching.
+        is_state = whole.buffer.space is Space.STATE
+        overhangs = is_state and isinstance(panels.columns, Dim)
+        tile = replace(panels.tile, panel=0 if is_state else panels.tile.panel, padded=overhangs)
+        return tile, Load(source(right.matrix, *point)), None
+    is_dense = whole.is_dense_along(column)
     if lowering.goals.saves_memory or (is_dense and most(rows) <= panels.tile.height):
         return replace(panels.tile, panel=0, padded=False), Load(source(right.matrix, *point)), None
     copy = temporary(node.origin.name, panels.type(node.type.dtype))

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
-from nnjit.ir.graph.nodes import Constant, Node, Origin
+import numpy as np
+
+from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin
 from nnjit.ir.graph.payload import Lazy, Payload
 from nnjit.ir.graph.primitives import (
     Broadcast,
     Elementwise,
     Gather,
     IndexMap,
+    MatMul,
     Reshape,
     Slice,
     Transpose,
 )
+from nnjit.ir.graph.types import FLOATS, Array
 from nnjit.ir.kernel.expression import (
     Buffer,
     Compute,
@@ -26,6 +31,7 @@ from nnjit.ir.kernel.expression import (
     Space,
 )
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
+from nnjit.ir.kernel.layouts import PANEL_WIDTH, Layout
 from nnjit.ir.schedule.views import View
 
 
@@ -52,9 +58,25 @@ class Tensors:
     views: dict[Node, View]
 
     def weights(self, node: Node) -> tuple[str, Lazy] | None:
-        if isinstance(node.op, Constant):
+        """Those that have no layout yet."""
+        if isinstance(node.op, Constant) and node not in self.views:
             return node.op.name, self.constants.payload[node.op.name]
         return None
+
+    def lay_out_tied(self, graph: Graph) -> None:
+        """Weights that a product multiplies by and a look-up reads too are kept once, in panels."""
+        tables = {node.operands[0] for node in graph.nodes if isinstance(node.op, Gather)}
+        for node in (node.operands[1] for node in graph.nodes if isinstance(node.op, MatMul)):
+            if node in tables and node.type.dtype in FLOATS and (weights := self.weights(node)):
+                name, tensor = weights
+                layout = Layout(node.type.fixed_shape, (node.type.rank - 2, node.type.rank - 1))
+                packed = Lazy(
+                    node.type.with_shape(layout.shape),
+                    partial(_in_panels, tensor, layout),
+                    tensor.learned,
+                )
+                buffer = self.constants.add(f"{name}.by{PANEL_WIDTH}", packed)
+                self.views[node] = View.laid_out(buffer, layout, node.type.shape)
 
     def view(self, node: Node) -> View:
         """Of a node that is in memory, or is an index map of one."""
@@ -63,6 +85,14 @@ class Tensors:
         if weights := self.weights(node):
             return View(self.constants.add(*weights))
         return self.view(node.operands[0]).through(lambda position: _source(node, position))
+
+
+def _in_panels(tensor: Lazy, layout: Layout) -> Array:
+    weights, packed = tensor.read(), np.zeros(layout.shape, tensor.type.dtype)
+    for panel, start in enumerate(range(0, weights.shape[-1], PANEL_WIDTH)):
+        columns = weights[..., start : start + PANEL_WIDTH]
+        packed[..., panel, :, : columns.shape[-1]] = columns
+    return packed
 
 
 def _source(node: Node, position: Index) -> Index:

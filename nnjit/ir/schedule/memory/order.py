@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from nnjit.ir.kernel.expression import Buffer
+from nnjit.ir.kernel.expression import Buffer, Space
 from nnjit.ir.kernel.program import Call, Statement, While, calls_in
 from nnjit.ir.schedule.memory.plan import is_temporary, may_overwrite, plan_memory
 
@@ -56,7 +56,11 @@ def order_for_memory(statements: Sequence[Statement], align: int) -> tuple[State
 
 
 def _needs(statements: Sequence[Statement]) -> list[_Needs]:
-    """A write stays after all earlier uses of its buffer, and a read after the last write."""
+    """A write stays after all earlier uses of its buffer, and a read after the last write.
+
+    What may fail counts as reading the state, which must then be as it was.
+    """
+    state = [x for call in calls_in(statements) for x in call.written if x.space is Space.STATE]
     users: defaultdict[Buffer, int] = defaultdict(int)
     writers: dict[Buffer, int] = {}
     readers: defaultdict[Buffer, list[int]] = defaultdict(list)
@@ -65,6 +69,7 @@ def _needs(statements: Sequence[Statement]) -> list[_Needs]:
     for at, statement in enumerate(statements):
         calls = list(calls_in([statement]))
         flags = [statement.flag] if isinstance(statement, While) else []
+        flags += state if any(call.may_fail for call in calls) else []
         used.append([*flags, *(buffer for call in calls for buffer in call.buffers)])
         earlier.append({writers[buffer] for buffer in used[at] if buffer in writers})
         for buffer in used[at]:

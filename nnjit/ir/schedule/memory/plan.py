@@ -99,7 +99,11 @@ def _lifetimes(statements: Sequence[Statement]) -> dict[Buffer, tuple[int, int]]
 def may_overwrite(call: Call, old: Buffer, new: Buffer) -> bool:
     """Whether the call reads each old element only to make the new one in its place."""
     alike = (old.type.bytes, old.type.size) == (new.type.bytes, new.type.size)
-    if not alike or old.space is not new.space or old in call.written:
+    if (
+        not alike
+        or (old.space is Space.SCRATCH) != (new.space is Space.SCRATCH)
+        or old in call.written
+    ):
         return False
     return all(_reads_in_place(step, old, new) for step, _ in leaves(call.steps))
 

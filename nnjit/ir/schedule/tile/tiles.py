@@ -63,10 +63,14 @@ def tile_cost(sizes: Sizes, tile: Tile, goals: Goals) -> float:
 
 
 @functools.lru_cache(maxsize=1024)
-def choose_tile(sizes: Sizes, instruction: Instruction, goals: Goals) -> Tile:
-    """Its width is that of the right side's panels, which must not follow the rows if shared."""
+def choose_tile(sizes: Sizes, instruction: Instruction, goals: Goals, unit: int = 1) -> Tile:
+    """Its width is that of the right side's panels, which must not follow the rows if shared.
+
+    If those are there already, `unit` is their width.
+    """
     widest = min(tuning.MOST_VECTORS, math.ceil(most(sizes.columns) / instruction.lanes))
-    widths = range(1, widest + 1)
+    step = min(math.ceil(unit / instruction.lanes), widest)
+    widths = range(step, widest + 1, step)
     if goals.shares_weights and isinstance(sizes.columns + sizes.depth, int):
         chosen = _cheapest(replace(sizes, rows=_ANY_ROWS), widths, instruction, goals)
         widths = range(chosen.vectors, chosen.vectors + 1)

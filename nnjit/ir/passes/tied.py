@@ -1,0 +1,76 @@
+"""Finds a table of embeddings that is also the last layer's weights, so that it is kept once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.evaluate import constant_value
+from nnjit.ir.graph.nodes import Constant, Graph, Node
+from nnjit.ir.graph.payload import Payload
+from nnjit.ir.graph.primitives import Gather, MatMul, Transpose
+from nnjit.ir.graph.rewrite import rewrite
+from nnjit.ir.graph.types import FLOATS
+
+
+def tie_embeddings(graph: Graph, payload: Payload, *, by_value: bool) -> Graph:
+    """Exporters often write a transposed copy, which only a comparison `by_value` can find."""
+    tables = (
+        x.operands[0]
+        for x in graph.nodes
+        if x.op == Gather(0) and x.operands[1].type.shape[1:] == (1,)
+    )
+    rights = [x.operands[1] for x in graph.nodes if isinstance(x.op, MatMul)]
+    pairs = [
+        (table, right)
+        for table in dict.fromkeys(tables)
+        for right in dict.fromkeys(rights)
+        if _is_transposed(table, right, payload, by_value)
+    ]
+    if not pairs:
+        return graph
+    # Constants are the same nodes after a rewrite, or equal ones.
+    table, right = max(pairs, key=lambda pair: pair[0].type.bytes)
+
+    def is_right(x: Value) -> bool:
+        return x.op == right.op and [y.op for y in x.operands] == [y.op for y in right.operands]
+
+    def share(value: Value) -> Value | None:
+        """Both read one [1, width, words] tensor."""
+        add = value.builder.add
+        if (
+            value.op == Gather(0)
+            and value.operands[0].op == table.op
+            and value.operands[1].shape[1] == 1
+        ):
+            whole = add(table.op).transpose((1, 0)).with_rank(3)
+            return add(Gather(2), whole, value.operands[1].reshape((value.shape[0], 1, 1))).reshape(
+                value.shape
+            )
+        if isinstance(value.op, MatMul) and is_right(value.operands[1]):
+            return (value.operands[0] @ add(table.op).transpose((1, 0)).with_rank(3)).reshape(
+                value.shape
+            )
+        return None
+
+    return rewrite(graph, payload, share)
+
+
+def _is_transposed(table: Node, right: Node, payload: Payload, by_value: bool) -> bool:
+    if not isinstance(table.op, Constant) or table.type.dtype not in FLOATS:
+        return False
+    if right.op == Transpose((1, 0)) and right.operands == (table,):
+        return True
+    if right.type != table.type.with_shape(table.type.shape[::-1]) or not by_value:
+        return False
+    if not isinstance(
+        (right.operands[0] if isinstance(right.op, Transpose) else right).op, Constant
+    ):
+        return False
+    ours, theirs = (
+        constant_value(x, payload).view(f"u{x.type.dtype.itemsize}") for x in (table, right)
+    )
+    return all(
+        np.array_equal(ours[at : at + 256], theirs.T[at : at + 256])
+        for at in range(0, len(ours), 256)
+    )

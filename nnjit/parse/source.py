@@ -1,0 +1,36 @@
+"""What every front end gives."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping, Sequence
+from typing import Protocol, runtime_checkable
+
+from nnjit.errors import Place
+from nnjit.ir.graph.model import Model, Tensor
+from nnjit.ir.graph.types import Array
+from nnjit.parse.options import ParseOptions
+
+
+class Source(Protocol):
+    """A model file that has been read. It pickles, and can be built for many shapes."""
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """As declared, with any symbolic dimensions."""
+
+    @property
+    def outputs(self) -> tuple[Tensor, ...]: ...
+
+    def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
+        """With these dimensions symbolic too, where the file has a default size for them."""
+
+    def build(self, options: ParseOptions) -> Model: ...
+
+
+@runtime_checkable
+class Editable(Source, Protocol):
+    @property
+    def place(self) -> Place: ...
+
+    def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> Source:
+        """With these of its inputs constant, and with these tensors as its outputs."""

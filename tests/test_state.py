@@ -1,0 +1,158 @@
+"""Models with state, in this process, against ONNX Runtime with the state fed back by hand."""
+
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import onnxruntime
+import pytest
+
+import nnjit
+from nnjit import compiler, parse
+from nnjit.in_process import builds
+from nnjit.ir.graph.evaluate import EvaluatedStream
+from nnjit.ir.kernel.expression import Space
+from nnjit.options import Options
+from tests.stateful import CACHE, COUNTER, DECODER, SWAP, WORDS, fed_back
+
+SUMS = {"total": "sum"}
+
+
+def tokens(*lengths, seed=0):
+    random = np.random.default_rng(seed)
+    return [random.integers(WORDS, size=(1, length)) for length in lengths]
+
+
+def program_of(model, **keywords):
+    options = Options(**keywords)
+    built = compiler.build_model(parse.read(model, options), options)
+    return compiler.lower(built, compiler.target_for(built, options), options)
+
+
+@pytest.fixture(scope="module")
+def decoder():
+    return nnjit.jit(DECODER, state=CACHE, dims={"past": (0, 40), "length": (1, 20)})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"threads": 3}, {"optimize": "size"}, {"target": "generic"}]
+)
+def test_a_cache_serves_a_prompt_and_each_later_token(options, monkeypatch):
+    monkeypatch.setattr(builds, "_FIRST_CAPACITY", 32)
+    model, frames = nnjit.jit(DECODER, state=CACHE, **options), tokens(13, 1, 1, 17, 1, 45, 1)
+    assert [x.name for x in (*model.inputs, *model.outputs)] == ["tokens", "logits"]
+    session = onnxruntime.InferenceSession(DECODER.SerializeToString())
+    for frame, (expected,) in zip(frames, fed_back(session, CACHE, frames), strict=True):
+        np.testing.assert_allclose(model(frame), expected, atol=2e-5)
+
+
+def test_the_evaluator_feeds_the_state_back(decoder):
+    options = Options(state=CACHE, dims={"length": (1, 20)})
+    meant = EvaluatedStream(compiler.build_model(parse.read(DECODER, options), options))
+    stream = decoder.stream()
+    for frame in tokens(5, 1, 2):
+        np.testing.assert_allclose(stream(frame), meant([frame])[0], atol=2e-5)
+    first = nnjit.evaluate(DECODER, {"tokens": frame}, state=CACHE)["logits"]
+    np.testing.assert_allclose(decoder.stream()(frame), first, atol=2e-5)
+
+
+def test_a_step_neither_copies_nor_packs_its_past_and_tied_weights_are_kept_once():
+    program = program_of(DECODER, state=CACHE, dims={"past": (0, 4000), "length": (1, 2)})
+    assert "pack" not in [call.kind for call in program.calls]
+    assert program.plan.bytes < 4000 * 16 * 4
+    assert sum(x.type.size >= WORDS * 64 for x in program.constants) == 1
+
+
+def test_streams_and_copies_go_their_own_ways(decoder):
+    def run(stream, seed):
+        return np.concatenate([stream(frame) for frame in tokens(3, *[1] * 20, seed=seed)], 1)
+
+    alone = [run(decoder.stream(), seed) for seed in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        together = list(pool.map(run, [decoder.stream() for _ in alone], range(8)))
+    np.testing.assert_array_equal(together, alone)
+
+    stream, (first, second) = decoder.stream(), tokens(7, 2)
+    start = stream(first)
+    forks = stream.copy(), copy.deepcopy(stream)
+    expected = stream(second)
+    np.testing.assert_array_equal([fork(second) for fork in forks], [expected] * 2)
+    pickled = pickle.dumps(stream)
+    stream.reset()
+    for fresh in (stream, pickle.loads(pickled), pickle.loads(pickled)):
+        np.testing.assert_array_equal(fresh(first), start)
+
+
+def test_a_failed_call_leaves_the_state(decoder):
+    stream, (first, second, more, last) = decoder.stream(), tokens(20, 15, 6, 5)
+    stream(first), stream(second)
+    untouched = stream.copy()
+    with pytest.raises(nnjit.NnjitError, match=r"E027.*is full"):
+        stream(more)
+    with pytest.raises(nnjit.NnjitError, match="E018"):
+        stream(last + WORDS)
+    np.testing.assert_array_equal(stream(last), untouched(last))
+
+
+def test_a_state_waits_for_all_that_may_fail():
+    model = nnjit.jit(COUNTER, state=SUMS)
+    x = np.float32([[1, 2, 3]])
+    assert model(x, np.array(2)) == 3
+    with pytest.raises(nnjit.NnjitError, match="E018"):
+        model(x, np.array(3))
+    assert model(x, np.array(2)) == 6
+    with pytest.raises(nnjit.NnjitError, match="reset"):
+        model(x.repeat(2, 0), np.array(0))
+    model.reset()
+    assert model(x.repeat(2, 0), np.array(0)).tolist() == [1, 1]
+
+
+def test_a_state_is_computed_in_place_where_nothing_can_fail():
+    program = program_of(COUNTER, state=SUMS, constants={"at": 1})
+    written = [x.space for call in program.calls for x in call.written]
+    assert written == [Space.STATE, Space.OUTPUT] and not program.plan.bytes
+
+
+@pytest.mark.parametrize("optimize", ["speed", "size"])
+def test_states_that_take_each_others_values(optimize):
+    model = nnjit.jit(SWAP, state={"*_next": "*"}, optimize=optimize)
+    frames = [np.float32([n, -n]) for n in range(1, 6)]
+    session = onnxruntime.InferenceSession(SWAP.SerializeToString())
+    for frame, (expected,) in zip(frames, fed_back(session, {"*_next": "*"}, frames), strict=True):
+        np.testing.assert_array_equal(model(frame), expected)
+
+
+def test_constants_and_inner_outputs(tmp_path):
+    np.save(tmp_path / "sum.npy", np.float32([[10, 20, 30]]))
+    for value in (tmp_path / "sum.npy", [[10, 20, 30]]):
+        model = nnjit.jit(COUNTER, constants={"sum": value, "at": 1}, outputs=["total", "y"])
+        total, y = model(np.float32([[1, 2, 3]]))
+        assert (total.tolist(), y.tolist()) == ([[11, 22, 33]], [22])
+    inner = nnjit.jit(DECODER, state=CACHE, outputs=["x"])
+    assert inner(tokens(3)[0]).shape == (1, 3, 64)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"state": {"total": "summ"}}, "no input is named `summ`"),
+        ({"state": {"totl": "sum"}}, "no tensor is named `totl`"),
+        ({"state": {"t*": "sum"}}, "one `\\*` on each side"),
+        ({"state": {"z*": "s*"}}, "no output matches"),
+        ({"state": {"y": "sum"}, "outputs": ["total"]}, "cannot be fed back"),
+        ({"state": {"total": "sum", "y": "x"}}, "none is left"),
+        ({"state": SUMS, "dims": {"batch": (1, 4)}}, "--dim batch=N"),
+        ({"constants": {"at": 1.5}}, "constant for `at` is not int64"),
+        ({"constants": {"ta": 1}}, "no input is named `ta`"),
+        ({"outputs": "y"}, "a list of names"),
+    ],
+)
+def test_bad_options(keywords, words, tmp_path):
+    with pytest.raises(nnjit.NnjitError, match=words):
+        nnjit.compile(COUNTER, emit="header", output=tmp_path / "m.h", **keywords)
+
+
+def test_a_cache_needs_a_capacity_ahead_of_time(tmp_path):
+    with pytest.raises(nnjit.NnjitError, match=r"--dim past=0\.\.N"):
+        nnjit.compile(DECODER, emit="obj", output=tmp_path / "m.o", state=CACHE, dims={"length": 1})
