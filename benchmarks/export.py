@@ -15,6 +15,7 @@ from torch import nn
 
 from benchmarks import models, networks
 from benchmarks.networks import Recurrent, Transformer, settled
+from examples.text import export as text
 
 Exporter: TypeAlias = Callable[[str, Path], object]
 
@@ -90,6 +91,8 @@ EXPORTERS: dict[str, Exporter] = {
     "efficientnet": _torch(networks.random_classifier, "efficientnet_b0"),
     "convnext": _torch(networks.random_classifier, "convnext_tiny"),
     "swin": _torch(networks.random_classifier, "swin_tiny_patch4_window7_224"),
+    "distilgpt2-cache": lambda _, file: text.export("distilbert/distilgpt2", file),
+    "smollm2": lambda _, file: text.export("HuggingFaceTB/SmolLM2-135M-Instruct", file),
     "regnet": _torch(networks.random_classifier, "regnety_016"),
 }
 
