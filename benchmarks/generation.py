@@ -92,11 +92,11 @@ def measure() -> Table:
         f"More at {LONG:,}",
         "Its read",
     ]
-    note = f"""Milliseconds in float32, called from Python, for a prompt of {PROMPT} tokens and for a
-        step after it. Each ratio is to ONNX Runtime, whose greedy tokens are the same for {STEPS}
-        steps. One read is NumPy's pass over as many bytes as the weights have, on one thread. The last
-        columns are what a step costs more at {LONG:,} tokens, and what the longer cache takes to read
-        at that rate. A process that compiles a model and generates peaks at
-        {" and ".join(map(_memory, NAMES))}."""
+    peaks = " and ".join(map(_memory, NAMES))
+    note = f"""Milliseconds in float32, called from Python, for a prompt of {PROMPT} tokens and for
+        a step after it. Each ratio is to ONNX Runtime, whose greedy tokens are the same for {STEPS}
+        steps. One read is NumPy's pass over as many bytes as the weights have, on one thread. The
+        last columns are what a step costs more at {LONG:,} tokens, and what the longer cache takes
+        to read at that rate. A process that compiles a model and generates peaks at {peaks}."""
     rows = [_row(name, threads) for name in NAMES for threads in THREADS]
     return Table("Text generation", note, columns, rows)

@@ -16,7 +16,7 @@ from nnjit.cli.output import warn
 from nnjit.emit.checks import target_warnings
 from nnjit.errors import Diagnostic
 from nnjit.in_process import declared_inputs
-from nnjit.in_process.builds import options_for
+from nnjit.in_process.bounds import options_for
 from nnjit.ir.graph.model import Model, Tensor, is_symbolic
 from nnjit.ir.graph.sizing import Sizes, check_bounds, sizes_of_inputs, with_sizes
 from nnjit.ir.graph.types import BOOL, I8, INTEGERS, U8, Array, TensorType

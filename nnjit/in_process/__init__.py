@@ -13,7 +13,8 @@ import numpy.typing as npt
 
 from nnjit import parse
 from nnjit.errors import Code, error
-from nnjit.in_process.builds import Builds, built, options_for
+from nnjit.in_process.bounds import options_for
+from nnjit.in_process.builds import Builds, built
 from nnjit.ir.graph.evaluate import EvaluatedStream
 from nnjit.ir.graph.model import Tensor, shown
 from nnjit.ir.graph.sizing import OutOfBounds

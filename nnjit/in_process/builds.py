@@ -11,23 +11,21 @@ the start.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeAlias
 from weakref import WeakValueDictionary
 
 from nnjit import compiler, parse
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.graph.model import ANY_SHAPE, Model, Tensor, is_symbolic
+from nnjit.in_process.bounds import Dimensions, Shapes
+from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.graph.sizing import OutOfBounds, sizes_of_inputs
 from nnjit.ir.sizes import UNBOUNDED
-from nnjit.options import MOST_SIZE, Bounds, Options
+from nnjit.options import MOST_SIZE, Options
 from nnjit.parse.state import Stateful
 from nnjit.runtime.jit import Loaded
 from nnjit.weights.storage import Residents
-
-Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 # A bound is this many times the largest size so far, or less if that would take too much memory.
 # Room that is never used costs only addresses.
@@ -43,7 +41,8 @@ class Builds:
     """The caller holds the compiler's lock."""
 
     def __init__(self, source: parse.Source, options: Options, inputs: Sequence[Tensor]) -> None:
-        self._source, self._options, self._inputs = source, options, inputs
+        self._source, self._options = source, options
+        self._dimensions = Dimensions(inputs, options)
         self._seen: list[Shapes] = []
         """Those that the general build did not take when they came."""
         self._general: Loaded | None = None
@@ -53,10 +52,7 @@ class Builds:
         self._specialised: dict[Shapes, Loaded] = {}
         self._residents: Residents = WeakValueDictionary()
         self._guesses: dict[str, int] = {}
-        self.is_open = any(self._is_open(size) for x in inputs for size in x.shape)
-
-    def _is_open(self, size: object) -> bool:
-        return isinstance(size, str) and size not in self._options.bounds
+        self.is_open = self._dimensions.has_open
 
     def load_whole(self) -> Model:
         """For a model whose options leave no dimension open."""
@@ -78,7 +74,7 @@ class Builds:
         if self._may_grow and (loaded := self._growing(shapes)):
             return loaded
         # Shapes that the model refuses must not cost it the code that it has.
-        exact = self._bounded(options_for(self._options, self._inputs, shapes))
+        exact = self._bounded(self._dimensions.spanning([shapes]))
         if not self._seen:
             self._general, self._seen = compiler.load(exact, self._options), [shapes]
             return self._general
@@ -93,23 +89,10 @@ class Builds:
     def _growing(self, shapes: Shapes) -> Loaded | None:
         """A build with bounds on all that the state does not fix, if the state grows."""
         assert isinstance(self._source, Stateful)
-        fixed = self._source.dimensions
-        longest = max(self._guesses.values(), default=_FIRST_CAPACITY)
-
-        def stretched(at: int) -> Iterator[int]:
-            for declared, size in zip(
-                (*self._inputs[at].shape, *ANY_SHAPE * len(shapes[at])), shapes[at], strict=False
-            ):
-                yield (
-                    size
-                    if declared in fixed or isinstance(declared, int)
-                    else max(size + 1, longest // _HEADROOMS[0])
-                )
-
-        # A state has one batch size, so earlier ones are forgotten.
-        seen = [shapes, tuple(tuple(stretched(at)) for at in range(len(shapes)))]
+        length = max(self._guesses.values(), default=_FIRST_CAPACITY) // _HEADROOMS[0]
+        seen = [shapes, self._dimensions.stretched(shapes, length, but=self._source.dimensions)]
         try:
-            model = self._bounded(self._spanning(seen, _HEADROOMS[0]))
+            model = self._bounded(self._dimensions.spanning(seen, _HEADROOMS[0]))
         except NnjitError:
             return None
         self._may_grow = any(state.length for state in model.states)
@@ -130,11 +113,14 @@ class Builds:
     def _widen(self, shapes: Shapes) -> bool:
         """Whether the general build has been made anew."""
         seen = [x for x in self._seen if [*map(len, x)] == [*map(len, shapes)]] + [shapes]
-        if len(seen) == 1 or (self._general and self._is_within(shapes, seen[:-1])):
+        if len(seen) == 1:
+            return False
+        # Then it is only a check that refuses them, such as where a size of 1 is to broadcast.
+        if self._general and self._dimensions.covers(seen[:-1], self._headroom, shapes):
             return False
         for headroom in _HEADROOMS:
             try:
-                model = self._bounded(self._spanning(seen, headroom))
+                model = self._bounded(self._dimensions.spanning(seen, headroom))
                 if headroom > 1 and _largest_bytes(model) > _SPARE_WORKSPACE_BYTES:
                     continue
                 # Its weights go before the next are packed.
@@ -148,41 +134,6 @@ class Builds:
                 self._seen, self._headroom = seen, headroom
                 return True
         return False
-
-    def _is_within(self, shapes: Shapes, seen: Sequence[Shapes]) -> bool:
-        """Whether the general build was made for these too, and only a check refuses them."""
-        before, after = (self._spanning(x, 1) for x in (seen, [*seen, shapes]))
-        made = self._spanning(seen, self._headroom).bounds
-        return before.shapes == after.shapes and all(
-            made[name][0] <= low and high <= made[name][1]
-            for name, (low, high) in after.bounds.items()
-        )
-
-    def _spanning(self, seen: Sequence[Shapes], headroom: int) -> Options:
-        """With bounds for each open dimension that has varied."""
-        names: dict[tuple[str, tuple[int, ...]], str] = {}
-        shapes: dict[str, tuple[int | str, ...]] = {}
-        bounds: dict[str, Bounds] = {}
-        for at, tensor in enumerate(self._inputs):
-            shape: list[int | str] = []
-            for axis, sizes in enumerate(zip(*(x[at] for x in seen), strict=True)):
-                declared = (
-                    f"{tensor.name}_{axis}" if tensor.shape == ANY_SHAPE else tensor.shape[axis]
-                )
-                if not self._is_open(declared) or min(sizes) == max(sizes):
-                    shape.append(str(declared) if declared in self._options.bounds else sizes[0])
-                    continue
-                # Exporters reuse a name for sizes that differ.
-                unused = (
-                    f"{declared} of {tensor.name}_{axis}" if declared in bounds else str(declared)
-                )
-                shape.append(name := names.setdefault((str(declared), sizes), unused))
-                bounds[name] = min(1, *sizes), min(headroom * max(sizes), MOST_SIZE)
-            shapes |= {tensor.name: tuple(shape)} if is_symbolic(tensor) else {}
-        options = self._options
-        return replace(
-            options, dims={**options.dims, **bounds}, shapes={**options.shapes, **shapes}
-        )
 
     def _bounded(self, options: Options) -> Model:
         """With a guess for each found size that has no bound."""
@@ -214,20 +165,6 @@ def _takes(loaded: Loaded, shapes: Shapes) -> bool:
 
 def _largest_bytes(model: Model) -> int:
     return max(node.type.bytes for node in model.graph.nodes if not node.is_constant)
-
-
-def options_for(options: Options, inputs: Sequence[Tensor], shapes: Shapes) -> Options:
-    """With every dimension fixed that has no bounds."""
-
-    def sizes(tensor: Tensor, shape: Sequence[int]) -> Iterator[int | str]:
-        for declared, size in zip(
-            shape if tensor.shape == ANY_SHAPE else tensor.shape, shape, strict=True
-        ):
-            yield str(declared) if declared in options.bounds else size
-
-    pairs = zip(inputs, shapes, strict=True)
-    met = {x.name: tuple(sizes(x, shape)) for x, shape in pairs if is_symbolic(x)}
-    return replace(options, shapes={**options.shapes, **met})
 
 
 def built(source: parse.Source, options: Options) -> Model:
