@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from nnjit import compiler
-from nnjit.ir.graph import scalar
+from nnjit.ir.graph import control_flow, scalar
+from nnjit.ir.graph import functions as fn
 from nnjit.ir.graph.builder import Builder
 from nnjit.ir.graph.evaluate import Evaluator
-from nnjit.ir.graph.functions import conv
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Rescale, Rounding, Window
 from nnjit.ir.graph.types import BOOL, F32, F64, FLOATS, I8, I64, U8, TensorType, dtype_named
 from nnjit.ir.passes import simplify
 from nnjit.ir.schedule.lower import transforms
+from nnjit.ir.sizes import Symbol
 from nnjit.options import Options
 from nnjit.tools.ranges import Interval, Region, elementwise, prove
 from nnjit.tools.ranges.products import WINOGRAD_GAIN
@@ -93,6 +94,38 @@ def test_the_bounds_hold_at_every_size(seed):
     check_random_model(seed, evaluated if seed % 2 else compiled(None), is_bounded=True)
 
 
+def turns(x):
+    def turn(iteration, state):
+        return x.builder.literal(True), state + x
+
+    return control_flow.loop(x.builder.literal(True), x.shape[1], [x], turn)[0]
+
+
+BY_SIZE = {
+    "depth": lambda x: x.transpose((0, 2, 1)) @ x,
+    "turns": turns,
+    "sum": lambda x: fn.reduce(x, "add", [1]),
+    "softmax": lambda x: fn.softmax(x, [1]),
+    "norm": lambda x: fn.normalise(x, [1], 1e-5, centred=False),
+    "positions": lambda x: fn.iota(x, 1),
+    "last row": lambda x: x.slice(1, -1, None) * x.shape[1],
+    "regrouped": lambda x: x.reshape((1, -1, 2)),
+    "padded pool": lambda x: fn.pool(x, "add", [Window(3, before=1, after=1)]),
+}
+
+
+@pytest.mark.parametrize("case", BY_SIZE)
+def test_results_that_depend_on_a_size(case):
+    """Near one positive row, where the size alone moves the result."""
+    x = Builder().input("x", TensorType(F32, (1, Symbol("n", 1, 9).size, 4)))
+    model, row = model_of([x], [BY_SIZE[case](x)]), F32.type([[[1, 2, 4, 8]]])
+    findings = prove(model, Region(centre={"x": row}, radius=0.01), reads_weights=True)
+    assert findings.outputs[0].bounds.is_bounded
+    run = compiled(None)(model)
+    for count in range(1, 10):
+        assert_claims_hold(findings, run(row.repeat(count, 1)))
+
+
 @pytest.mark.parametrize("size", [2, 4])
 def test_the_allowance_for_winograd_covers_its_transforms(size):
     matrices = transforms.matrices(size, F32)
@@ -105,7 +138,7 @@ def test_winograds_error_at_a_small_input_beside_large_ones():
     random, builder = np.random.default_rng(0), Builder()
     x = builder.input("x", TensorType(F32, (1, 26, 26, 32)))
     weights = builder.constant("w", Lazy.of(random.normal(size=(3, 3, 32, 32)).astype(F32)))
-    model = model_of([x], [conv(x, weights, [Window(3)] * 2)])
+    model = model_of([x], [fn.conv(x, weights, [Window(3)] * 2)])
     image = random.normal(size=x.shape).astype(F32)
     image[:, 4::4] *= 1e6
     results, region = compiled(None)(model)(image), Region(centre={"x": image})
