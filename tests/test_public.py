@@ -88,7 +88,7 @@ def test_python():
     ]
     assert set(Keywords.__annotations__) == set(Options.__annotations__) == set(KEYWORDS.split())
     built = public(field.name for field in dataclasses.fields(nnjit.Built))
-    sizes = {"code_bytes", "weight_bytes", "workspace_bytes"}
+    sizes = {"code_bytes", "weight_bytes", "workspace_bytes", "state_bytes"}
     assert built == {"path", "header", "archive", "warnings", *sizes}
     assert {*built, *KEYWORDS.split()} <= set(re.findall(r"\w+", doc("python-api.md")))
 

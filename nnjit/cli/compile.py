@@ -61,5 +61,6 @@ def _details(built: Built, kind: Kind, mode: str | None) -> dict[str, object]:
         "code": not kind.is_text and amount(built.code_bytes),
         "weights": amount(built.weight_bytes),
         "workspace": amount(built.workspace_bytes) + " at the most" * bool(built._symbols),
+        "state": built.state_bytes and amount(built.state_bytes),
         "note": note,
     }

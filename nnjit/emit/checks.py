@@ -38,7 +38,7 @@ def check_host(target: Target, host: Host) -> None:
 
 
 def _has_static_workspace(program: Program, kind: Kind) -> bool:
-    """A library's is that of `infer`, which it lacks if sizes vary."""
+    """And a static state. A library's are those of `infer`, which it lacks if sizes vary."""
     return kind.name == "exe" or not program.symbols
 
 
@@ -46,7 +46,7 @@ def check_reach(program: Program, kind: Kind, weights_mode: str) -> None:
     """Code finds its static data by 32-bit offsets. This reads no weight, so it is quick."""
     weights = 0 if weights_mode in ("archive", "placeholder") else program.weight_bytes
     tensors = sum(buffer.type.bytes for buffer in (*program.inputs, *program.outputs))
-    rest, most = program.plan.bytes + tensors, limits.STATIC.most
+    rest, most = program.plan.bytes + program.state.bytes + tensors, limits.STATIC.most
     static = rest if _has_static_workspace(program, kind) else 0
     smaller = "lower the bounds of `--dim`" if program.symbols else "use smaller inputs"
     if static + weights > most:
@@ -59,9 +59,11 @@ def check_reach(program: Program, kind: Kind, weights_mode: str) -> None:
 
 
 def check_memory_limit(model: Model, program: Program, weight_bytes: int) -> None:
-    limit, total = model.settings.memory_limit, weight_bytes + program.plan.bytes
+    limit, state = model.settings.memory_limit, program.state.bytes
+    total = weight_bytes + state + program.plan.bytes
     if limit is not None and total > limit:
-        parts = f"{weight_bytes:,} of weights and {program.plan.bytes:,} of workspace"
+        parts = f"{weight_bytes:,} of weights" + f", {state:,} of state" * bool(state)
+        parts += f" and {program.plan.bytes:,} of workspace"
         message = f"`{model.name}` needs {total:,} bytes, {parts}; its `memory_limit` is {limit:,}"
         hint = "raise the limit, or try `--optimize size` or `--precision int8`"
         raise error(Code.MEMORY_LIMIT, message, model.settings.place, hint)
@@ -82,7 +84,7 @@ def size_warnings(
     program: Program, placement: Placement, kind: Kind, weights_mode: str
 ) -> tuple[Diagnostic, ...]:
     archived = placement.blob_bytes if weights_mode == "archive" else 0
-    workspace = program.plan.bytes if _has_static_workspace(program, kind) else 0
+    workspace = (program.plan.bytes + program.state.bytes) * _has_static_workspace(program, kind)
     total = placement.bytes - archived + workspace
     if total <= _LARGE:
         return ()

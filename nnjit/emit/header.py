@@ -41,10 +41,11 @@ def header_text(model: Model, program: Program, weights_mode: str) -> str:
     about = f"The model `{name}`, compiled by nnjit for {target.description}."
     if weights_mode == "placeholder":
         about += " Its weights are a placeholder, all zeros: its results mean nothing."
+    state = {"STATE_BYTES": max(program.state.bytes, 1), "STATE_ALIGN": program.state_align}
     sections = [
         _comment(about),
         f"#ifndef {macro}_NNJIT_H\n#define {macro}_NNJIT_H",
-        "#include <stddef.h>" + ("\n#include <stdint.h>" if program.symbols else ""),
+        "#include <stddef.h>" + ("" if program.is_plain else "\n#include <stdint.h>"),
         *_sizes(f"{macro}_SIZE", program),
         *_side(f"{macro}_INPUT", model.inputs),
         *_side(f"{macro}_OUTPUT", model.outputs),
@@ -52,6 +53,7 @@ def header_text(model: Model, program: Program, weights_mode: str) -> str:
             macro,
             # C has no array of no bytes.
             {"WORKSPACE_BYTES": max(program.plan.bytes, 1), "WORKSPACE_ALIGN": program.align}
+            | ({} if program.is_plain else state)
             | ({"ARCHIVE_ALIGN": ARCHIVE_ALIGN} if weights_mode == "archive" else {}),
         ),
         _statuses(macro),
@@ -75,6 +77,7 @@ def _defines(prefix: str, values: dict[str, object]) -> str:
 
 def _sizes(prefix: str, program: Program) -> Iterator[str]:
     if not program.symbols:
+        yield from () if program.is_plain else [_defines(prefix, {"COUNT": 0})]
         return
     about = (
         f"Sizes vary. {program.name}_call takes a list of them, and each macro below is a position"
@@ -86,9 +89,11 @@ def _sizes(prefix: str, program: Program) -> Iterator[str]:
     yield _comment(about) + "\n" + _defines(prefix, {"COUNT": len(program.symbols)})
     names = _size_names([symbol.name for symbol in program.symbols])
     for position, (symbol, name) in enumerate(zip(program.symbols, names, strict=True)):
-        setter = (
-            "The model finds it, and the call sets it" if symbol.is_found else "The caller sets it"
-        )
+        setter = "The caller sets it"
+        if symbol.is_found:
+            setter = "The model finds it, and the call sets it"
+        elif symbol in program.state.lengths:
+            setter = "The call sets it to the length that the state held before that call"
         values: dict[str, object] = {name: position}
         values |= {f"{name}_MIN": symbol.least, f"{name}_MAX": symbol.most}
         yield _comment(f"`{symbol.name[:200]}`. {setter}.") + "\n" + _defines(prefix, values)
@@ -147,24 +152,43 @@ def _inference(program: Program) -> dict[str, str]:
         f" {macro}_WORKSPACE_BYTES, aligned to {macro}_WORKSPACE_ALIGN, which may hold anything."
     )
     tensors = "const void *const *inputs, void *const *outputs, void *workspace"
+    if program.is_plain:
+        return _static_inference(program) | {f"run({tensors})": running}
+    state = "The model has no state: pass null."
+    reset = "Does nothing, since the model has no state."
+    if program.state:
+        state = (
+            "It goes on from `state` and updates it, so a state takes one call at a time. A call"
+            " that fails leaves it as it was."
+        )
+        reset = (
+            f"Starts a stream in {macro}_STATE_BYTES, aligned to {macro}_STATE_ALIGN. They hold no"
+            " pointers, so memcpy saves or forks the stream."
+        )
+    sizes = f"Tensors are dense at their true sizes, and `sizes` has {macro}_SIZE_COUNT entries."
+    if not program.symbols:
+        sizes = "No size varies: `sizes` may be null."
+        reset += f" Null stands for the state of {program.name}_infer."
+    return _static_inference(program) | {
+        f"call({tensors}, void *state, int32_t *sizes)": f"{running} {sizes} {state}",
+        "reset(void *state)": reset,
+        "output_shape(int output, const int32_t *sizes, int32_t *shape)": (
+            "Writes the RANK sizes of an output. If the call sets one, ask after the call."
+        ),
+    }
+
+
+def _static_inference(program: Program) -> dict[str, str]:
     if program.symbols:
-        return {
-            f"call({tensors}, void *state, int32_t *sizes)": (
-                f"{running} Tensors are dense at their true sizes, and `sizes` has"
-                f" {macro}_SIZE_COUNT entries. The model has no state: pass null."
-            ),
-            "output_shape(int output, const int32_t *sizes, int32_t *shape)": (
-                "Writes the RANK sizes of an output. If the model finds one, ask after the call."
-            ),
-        }
+        return {}
+    state = " It goes on from a static state, which starts fresh." * bool(program.state)
     return {
         "infer(const void *input, void *output)": (
             "Runs the model in a static workspace, so one call at a time. Several tensors go back"
-            " to back, in order."
+            f" to back, in order.{state}"
         ),
         "input_size(void)": "The elements of all inputs, batch included.",
         "output_size(void)": "The elements of all outputs, batch included.",
-        f"run({tensors})": running,
     }
 
 

@@ -75,6 +75,7 @@ class Built:
     warnings: tuple[Diagnostic, ...]
     _target: Target = field(repr=False)
     _symbols: tuple[Symbol, ...] = field(default=(), repr=False)
+    state_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Paths:
     ) -> Built:
         sizes = code, weights, program.plan.bytes
         paths = self.artifact, self.header, self.archive
-        return Built(*paths, *sizes, warnings, program.target, program.symbols)
+        return Built(*paths, *sizes, warnings, program.target, program.symbols, program.state.bytes)
 
 
 def kind_named(name: str) -> Kind:

@@ -8,14 +8,14 @@ import shutil
 import subprocess
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from nnjit.errors import Code, error
-from nnjit.ir.graph.sizing import with_sizes
+from nnjit.errors import Code, NnjitError, error
+from nnjit.ir.graph.sizing import sizes_of_inputs, with_sizes
 from nnjit.ir.graph.types import I32, Array
 from nnjit.ir.kernel.program import Program
 from nnjit.runtime import trace
@@ -75,29 +75,66 @@ class Reading:
 
 @dataclass(frozen=True)
 class Emulated:
-    """Takes arrays of the program's types, at any sizes. An archive lies beside the executable."""
+    """Takes arrays of the program's types, at any sizes. An archive lies beside the executable.
+
+    A model with state is one stream. Each start of QEMU runs its earlier frames again, so `stream`
+    is much quicker than many calls.
+    """
 
     program: Program
     executable: Path
+    _earlier: list[Sequence[Array]] = field(default_factory=list)
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
-        data, first = self._run(inputs), len(self.program.symbols) * I32.itemsize
-        entries = np.frombuffer(data[:first].ljust(first, b"\0"), I32).tolist()
-        sizes = dict(zip((symbol.name for symbol in self.program.symbols), entries, strict=True))
-        types = [with_sizes(buffer.type, sizes) for buffer in self.program.outputs]
-        starts = [*accumulate((type.bytes for type in types), initial=first)]
-        if len(data) != starts[-1]:
-            raise error(Code.EXECUTION, f"expected {starts[-1]} bytes from QEMU, found {len(data)}")
-        return [
-            np.frombuffer(data, type.dtype, type.size, start).reshape(type.shape).copy()
-            for type, start in zip(types, starts, strict=False)
-        ]
+        return self.stream([inputs])[0]
+
+    def stream(self, frames: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """The outputs for each set of inputs in turn. If one fails, the state takes none."""
+        skipped, every = len(self._earlier), [*self._earlier, *frames]
+        if any(self._request(inputs) for inputs in every):
+            answers = self._answers(self._run(every))
+        elif self.program.state:
+            message = f"`{self.program.name}` has no input to tell an executable when to step"
+            raise error(Code.INPUT, message, hint="run it on this machine, or use `--emit lib`")
+        else:
+            answers = self._answers(self._run(every[:1])) * len(every)
+        if len(answers) != len(every):
+            message = f"expected {len(every)} results from QEMU, found {len(answers)}"
+            raise error(Code.EXECUTION, message)
+        if self.program.state:
+            self._earlier.extend([array.copy() for array in inputs] for inputs in frames)
+        return answers[skipped:]
+
+    def reset(self) -> None:
+        self._earlier.clear()
+
+    def _request(self, inputs: Sequence[Array]) -> bytes:
+        types = [(x.name, x.type) for x in self.program.inputs] if self.program.symbols else []
+        sizes = sizes_of_inputs(types, [array.shape for array in inputs] if types else [])
+        entries = np.array([sizes.get(symbol.name, 0) for symbol in self.program.symbols], I32)
+        return b"".join(array.tobytes() for array in (entries, *inputs))
+
+    def _answers(self, data: bytes) -> list[list[Array]]:
+        """Those that are whole."""
+        names, answers, end = [symbol.name for symbol in self.program.symbols], [], 0
+        while (first := end + len(names) * I32.itemsize) <= len(data):
+            sizes = dict(zip(names, np.frombuffer(data[end:first], I32).tolist(), strict=True))
+            types = [with_sizes(buffer.type, sizes) for buffer in self.program.outputs]
+            *starts, end = accumulate((type.bytes for type in types), initial=first)
+            if end > len(data):
+                break
+            pairs = zip(types, starts, strict=True)
+            arrays = (np.frombuffer(data[at : at + x.bytes], x.dtype) for x, at in pairs)
+            answers.append([x.reshape(y.shape).copy() for x, y in zip(arrays, types, strict=True)])
+            if end == len(data):
+                break
+        return answers
 
     def measure(self, inputs: Sequence[Array]) -> Reading:
-        """Needs an executable with a meter."""
+        """Needs an executable with a meter. Any state is fresh."""
         if not self.program.target.is_cortex_m:
             return self._trace(inputs)
-        data = self._run(inputs, "-icount", f"shift={_TIME_SHIFT}")
+        data = self._run([inputs], "-icount", f"shift={_TIME_SHIFT}")
         stack, idle, *laps = np.frombuffer(
             data, "<u8", int.from_bytes(data[:8], "little"), 8
         ).tolist()
@@ -111,7 +148,7 @@ class Emulated:
         with open(reading, "rb") as log, ThreadPoolExecutor(1) as pool:
             counting = pool.submit(trace.count_laps, log)
             try:
-                self._run(inputs, *trace.FLAGS, "-D", f"/dev/fd/{writing}", shared=[writing])
+                self._run([inputs], *trace.FLAGS, "-D", f"/dev/fd/{writing}", shared=[writing])
             finally:
                 os.close(writing)
             laps = counting.result()
@@ -142,13 +179,13 @@ class Emulated:
             raise error(Code.MISSING_TOOL, message, hint=hint)
         return "-L", str(root)
 
-    def _run(self, inputs: Sequence[Array], *flags: str, shared: Sequence[int] = ()) -> bytes:
+    def _run(
+        self, frames: Sequence[Sequence[Array]], *flags: str, shared: Sequence[int] = ()
+    ) -> bytes:
         command, folder = self._command(*flags), self.executable.parent
-        shapes = [array.shape for array in inputs] if self.program.symbols else ()
-        sizes = CallSizes.of(self.program, shapes).entries
         # A file, since semihosting cannot tell an interrupted read from the end of the input.
         with (folder / "input").open("w+b") as file:
-            file.writelines(array.tobytes() for array in (sizes, *inputs))
+            file.writelines(map(self._request, frames))
             file.seek(0)
             try:
                 done = subprocess.run(
@@ -161,7 +198,15 @@ class Emulated:
             return done.stdout
         said = done.stderr.decode(errors="replace").strip() or f"exit status {done.returncode}"
         if found := _SIZE_LINE.findall(said):
-            raise size_failure(self.program, np.array(found, I32))
+            raise self._size_failure(frames[len(self._answers(done.stdout))], np.array(found, I32))
         if coded := re.search(r"(?m)^error\[(E\d+)\]: (.*)", said):
             raise error(Code(coded[1]), coded[2])
         raise error(Code.EXECUTION, f"`{self.program.name}` failed under QEMU: {said}")
+
+    def _size_failure(self, inputs: Sequence[Array], entries: Array) -> NnjitError:
+        lengths = [int(entries[self.program.symbols.index(x)]) for x in self.program.state.lengths]
+        try:
+            CallSizes.of(self.program, [array.shape for array in inputs], lengths)
+        except NnjitError as failure:
+            return failure
+        return size_failure(self.program, entries)

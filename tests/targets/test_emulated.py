@@ -134,7 +134,7 @@ def test_the_timer_agrees_with_a_log_of_every_instruction(tmp_path, board):
     with compiler.emulate(model, options) as emulated:
         for times in (1, 2):
             inputs = machines.samples(model) * times
-            emulated._run(inputs, "-singlestep", "-d", "exec,nochain", "-D", str(log))
+            emulated._run([inputs], "-singlestep", "-d", "exec,nochain", "-D", str(log))
             lengths.append(log.read_text().count("Trace"))
     # The rest is that of reading and writing.
     assert 0 < lengths[1] - lengths[0] - counted < 200

@@ -176,6 +176,10 @@ class Program:
         return self.target.natural_align if self.target.is_microcontroller else self.align
 
     @property
+    def state_align(self) -> int:
+        return self.target.natural_align
+
+    @property
     def weight_bytes(self) -> int:
         return sum(buffer.type.bytes for buffer in self.constants)
 

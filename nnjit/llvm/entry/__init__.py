@@ -13,6 +13,7 @@ from nnjit.llvm.entry.binding import bound_blob, export_binding
 from nnjit.llvm.entry.executable import define_executable
 from nnjit.llvm.entry.meter import Measure, Meter
 from nnjit.llvm.entry.sizes import export_output_shape
+from nnjit.llvm.entry.state import export_reset
 from nnjit.llvm.program.run import define_run
 
 
@@ -42,13 +43,14 @@ def generate(
     else:
         find_blob = partial(Pointer, name=_section(module, placement.blob_bytes, program.align))
 
-    if program.symbols:
-        infer = abi.export_call(module, program, kernels, find_blob)
-        export_output_shape(module, program)
+    if program.is_plain:
+        infer = abi.export_run(module, program, kernels, find_blob)
     else:
-        infer = abi.export_infer(
-            module, program, abi.export_run(module, program, kernels, find_blob)
-        )
+        infer = abi.export_call(module, program, kernels, find_blob)
+        export_reset(module, program)
+        export_output_shape(module, program)
+    if not program.symbols:
+        infer = abi.export_infer(module, program, infer)
         abi.export_size(module, "input_size", program.inputs)
         abi.export_size(module, "output_size", program.outputs)
     if program.threads > 1:

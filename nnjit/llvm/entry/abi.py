@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import TypeAlias
 
+from nnjit.ir.graph.types import I32
 from nnjit.ir.kernel.expression import Buffer
 from nnjit.ir.kernel.program import Program, Status
 from nnjit.llvm.builder.function import Function
@@ -15,7 +16,9 @@ from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import cpu, plain
 from nnjit.llvm.entry.sizes import chosen, require_fit, room_bytes
+from nnjit.llvm.entry.state import static_state
 from nnjit.llvm.program import threads
+from nnjit.llvm.program.run import read_lengths
 
 FindBlob: TypeAlias = Callable[[Function], Pointer]
 
@@ -36,20 +39,50 @@ def export_run(module: Module, program: Program, kernels: str, find_blob: FindBl
 def export_call(module: Module, program: Program, kernels: str, find_blob: FindBlob) -> str:
     code = Function(module)
     inputs, outputs, workspace, state, sizes = (code.pointer_parameter() for _ in range(5))
-    require_fit(program, sizes)
-    _check_arguments(program, inputs, outputs, workspace, sizes)
+    held = _checked_state(program, state, workspace, sizes) if program.state.bytes else None
+    if program.symbols:
+        require_fit(program, sizes)
+    _check_arguments(program, inputs, outputs, workspace, sizes, held)
     code.return_(code.call(kernels, inputs, outputs, workspace, find_blob(code), sizes, state))
     return plain.export("call", code)
 
 
+def _checked_state(
+    program: Program, state: Pointer, workspace: Pointer, sizes: Pointer
+) -> plain.Span:
+    """Lists its lengths too, since those of the tensors may depend on them."""
+    code = Function.of(state)
+    span = state, code.size(program.state.bytes)
+    plain.check_pointer(state, program.state_align)
+    if program.plan.bytes:
+        _check_apart(span, (workspace, code.size(program.plan.bytes)))
+    if program.symbols:
+        plain.check_pointer(sizes, I32.itemsize)
+        _check_apart(span, (sizes, code.size(len(program.symbols) * I32.itemsize)))
+        read_lengths(program, state, sizes)
+    return span
+
+
+def _check_apart(first: plain.Span, second: plain.Span) -> None:
+    (start, length), (other, other_length) = first, second
+    distance = plain.address(other) - plain.address(start)
+    meets = (distance < length) | (-distance < other_length)
+    start.code.return_when(meets & (length > 0) & (other_length > 0), Status.OVERLAP)
+
+
 def _check_arguments(
-    program: Program, inputs: Pointer, outputs: Pointer, workspace: Pointer, sizes: Pointer
+    program: Program,
+    inputs: Pointer,
+    outputs: Pointer,
+    workspace: Pointer,
+    sizes: Pointer,
+    state: plain.Span | None = None,
 ) -> None:
     code = Function.of(inputs)
     read = _Tensors(program, program.inputs, inputs, sizes)
     written = _Tensors(program, program.outputs, outputs, sizes)
-    read.check_pointers()
-    written.check_pointers()
+    read.check_pointers(state)
+    written.check_pointers(state)
     written.check_apart(read)
     if len(program.outputs) > 1:
         written.check_apart(written)
@@ -64,13 +97,15 @@ def static_workspace(module: Module, program: Program) -> str:
 
 
 def export_infer(module: Module, program: Program, run: str) -> str:
+    """`run` is the model's function of that name, or its `call` if it has state."""
     code = Function(module)
     inputs = _BackToBack(code.pointer_parameter(), program.inputs, "input")
     outputs = _BackToBack(code.pointer_parameter(), program.outputs, "output")
     workspace = static_workspace(module, program)
     for place, aligned, length in inputs.moved:
         plain.copy((place, length), aligned)
-    status = code.call(run, inputs.pointers, outputs.pointers, code.symbol(workspace))
+    rest = () if program.is_plain else (static_state(code, program), code.symbol("null"))
+    status = code.call(run, inputs.pointers, outputs.pointers, code.symbol(workspace), *rest)
     for place, aligned, length in outputs.moved:
         code.return_when(~status.equals(Status.OK), status)
         plain.copy((aligned, length), place)
@@ -132,7 +167,7 @@ class _Tensors:
         lengths = [room_bytes(buffer.type) for buffer in self.buffers]
         return start, chosen(self.program, self.sizes, lengths, slot)
 
-    def check_pointers(self) -> None:
+    def check_pointers(self, state: plain.Span | None) -> None:
         if not self.buffers:
             return
         code = Function.of(self.pointers)
@@ -142,15 +177,14 @@ class _Tensors:
             start, length = self.span(slot)
             with code.when(length > 0):
                 plain.check_pointer(start, plain.size_at(widths, slot))
+            if state:
+                _check_apart(state, (start, length))
 
     def check_apart(self, others: _Tensors) -> None:
         if not others.buffers:
             return
         code = Function.of(self.pointers)
         with code.loop(len(self.buffers)) as slot:
-            start, length = self.span(slot)
+            span = self.span(slot)
             with code.loop(slot if others is self else len(others.buffers)) as other_slot:
-                other, other_length = others.span(other_slot)
-                distance = plain.address(other) - plain.address(start)
-                meets = (distance < length) | (-distance < other_length)
-                code.return_when(meets & (length > 0) & (other_length > 0), Status.OVERLAP)
+                _check_apart(span, others.span(other_slot))

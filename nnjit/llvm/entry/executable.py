@@ -24,7 +24,9 @@ from nnjit.llvm.entry.abi import static_workspace
 from nnjit.llvm.entry.binding import Binder
 from nnjit.llvm.entry.meter import Meter
 from nnjit.llvm.entry.sizes import chosen, status_of, true_bytes
+from nnjit.llvm.entry.state import static_state
 from nnjit.llvm.entry.system import STDERR, STDOUT, System, system_for
+from nnjit.llvm.program.run import read_lengths
 
 _ARCHIVE_FAILURES = [status for status in Status if status >= Status.ARCHIVE_MISSING]
 _RUN_FAILURES = [Status.INDEX_OUT_OF_RANGE, Status.UNSUPPORTED_CPU]
@@ -68,6 +70,7 @@ def _serve_sized(streams: _Streams, program: Program, run: Callable[..., Registe
     inputs = _static_tensors(code, program, program.inputs, "stdin")
     outputs = _static_tensors(code, program, program.outputs, "stdout")
     workspace = code.symbol(static_workspace(code.module, program))
+    state = static_state(code, program)
 
     @contextmanager
     def each_span(pointers: Pointer, buffers: Sequence[Buffer]) -> Iterator[plain.Span]:
@@ -82,10 +85,11 @@ def _serve_sized(streams: _Streams, program: Program, run: Callable[..., Registe
     )
     with streams.each_request(sizes, list_bytes, expected):
         given = [symbol for symbol in program.symbols if not symbol.is_found]
+        read_lengths(program, state, sizes)
         streams.require_fit(status_of(program, sizes), sizes, given)
         with each_span(inputs, program.inputs) as span:
             streams.require_whole(streams.receive(span), span[1], expected)
-        status = run(inputs, outputs, workspace, code.symbol("null"), sizes)
+        status = run(inputs, outputs, workspace, state, sizes)
         streams.require_fit(status, sizes, program.symbols)
         streams.require_success(status)
         streams.send((sizes, code.size(list_bytes)))

@@ -19,6 +19,7 @@ from nnjit.llvm.builder.pointer import Pointer
 from nnjit.llvm.builder.register import Register
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted, linked, peek, poke, system_register, timer_wraps
+from nnjit.llvm.entry.state import rewind
 from nnjit.llvm.entry.system import STDOUT
 
 Measure: TypeAlias = Literal["whole", "calls"]
@@ -31,7 +32,7 @@ _PAINT = 0x5AC3_A53C
 
 class Meter:
     def __init__(self, module: Module, program: Program, measure: Measure) -> None:
-        self._module = module
+        self._module, self._program = module, program
         self._slots = {call: at for at, call in enumerate(program.calls, 2) if measure == "calls"}
         self._count = len(self._slots) + 3
         self._readings = module.zeroed("readings", 8 * self._count, 8)
@@ -63,6 +64,8 @@ class Meter:
             poke(bottom.at(index, 4), _PAINT)
         status = code.call(infer, *tensors)
         code.return_when(~status.equals(0), status)
+        if self._program.state.lengths:
+            rewind(self._program, *tensors[-2:])
         clean = Variable(code.size(0))
         with code.forever() as leave:
             leave.when(~peek(bottom.at(clean.value, 4)).equals(_PAINT))
