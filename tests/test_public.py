@@ -11,6 +11,7 @@ from nnjit.errors import Code
 from nnjit.options import Keywords, Options
 from tests import needs
 from tests.artifacts import onnx_model, output_of, write_mlp
+from tests.stateful import SWAP
 
 MODEL_FLAGS = """--dim --shape --precision --calibration --const --outputs --state
     --name --target --target-triple --cpu
@@ -119,22 +120,37 @@ def test_c(tmp_path):
 
 def test_c_with_sizes(tmp_path):
     model = onnx_model("m (float[n, 3] x) => (float[n, 3] y) { y = Neg(x) }")
-    built = nnjit.compile(model, emit="shared", output=tmp_path / "libm.so", dims={"n": (2, 9)})
+    options = {"dims": {"n": (2, 9)}, "target": "generic"}
+    built = nnjit.compile(model, emit="shared", output=tmp_path / "libm.so", **options)
     header = built.header.read_text()
     prototypes = re.findall(r"(?m)^int m_.*;", header)
     assert prototypes == [
         "int m_call(const void *const *inputs, void *const *outputs, void *workspace, void *state,"
         " int32_t *sizes);",
+        "int m_reset(void *state);",
         "int m_output_shape(int output, const int32_t *sizes, int32_t *shape);",
     ]
-    assert output_of("nm", "-D", "-j", built.path).split() == [b"m_call", b"m_output_shape"]
+    exported = output_of("nm", "-D", "-j", built.path).decode().split()
+    assert exported == ["m_call", "m_output_shape", "m_reset"]
     assert all(text in doc("c-api.md") for text in prototypes)
 
     macros = {name: int(value) for name, value in re.findall(r"#define M_(\w+) (\d+)", header)}
     tensor = {"COUNT": 1, "BYTES": 108, "0_RANK": 2, "0_DIM_1": 3, "0_SIZE": 27, "0_BYTES": 108}
     sides = {f"{side}_{name}": n for side in ("INPUT", "OUTPUT") for name, n in tensor.items()}
     sizes = {"SIZE_COUNT": 1, "SIZE_N": 0, "SIZE_N_MIN": 2, "SIZE_N_MAX": 9}
-    assert macros == STATUSES | sides | sizes | {"WORKSPACE_BYTES": 1, "WORKSPACE_ALIGN": 64}
+    memory = {"WORKSPACE_BYTES": 1, "WORKSPACE_ALIGN": 64, "STATE_BYTES": 1, "STATE_ALIGN": 16}
+    assert macros == STATUSES | sides | sizes | memory
+
+
+def test_c_with_state(tmp_path):
+    path, state = tmp_path / "libm.so", {"*_next": "*"}
+    built = nnjit.compile(SWAP, emit="shared", output=path, name="m", state=state)
+    prototypes = re.findall(r"(?m)^int m_.*;", built.header.read_text())
+    names = ["call", "infer", "input_size", "output_shape", "output_size", "reset"]
+    exported = output_of("nm", "-D", "-j", path).decode().split()
+    assert exported == sorted(re.findall(r"m_\w+", " ".join(prototypes)))
+    assert exported == [f"m_{name}" for name in names]
+    assert all(text in doc("c-api.md") for text in prototypes)
 
 
 def test_every_code_is_documented():
