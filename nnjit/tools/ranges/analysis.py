@@ -144,17 +144,21 @@ class Analysis:
         carried, captured = list(values[: loop.carried]), values[loop.carried :]
         patience = _PATIENCE_WITH_WEIGHTS if self.reads_weights else _PATIENCE
         rows: list[list[Interval]] = []
-        while len(rows) < least(loop.trips) and flag.low == 1 and self._visited < patience:
+        # What is carried after each turn that may be the last, if their number varies.
+        ends: list[list[Interval]] = []
+        while len(rows) < most(loop.trips) and flag.low == 1 and self._visited < patience:
+            ends += [carried] if len(rows) >= least(loop.trips) else []
             flag, *results = self.outputs(loop.body, [number(len(rows)), *carried, *captured])
             carried = results[: loop.carried]
             rows.append(results[loop.carried :])
-        is_complete = len(rows) == loop.trips
+        is_complete = len(rows) == most(loop.trips)
         if not is_complete:
             results = self._any_turn(loop, carried, captured)
             carried = list(map(hull, carried, results))
             rows.append([hull(row, number(0)) for row in results[loop.carried :]])
+        carried = list(map(hull, carried, *ends)) if ends else carried
         for at, stack in enumerate(loop.results[loop.carried :]):
-            is_detailed = is_complete and self._is_detailed(stack.shape)
+            is_detailed = is_complete and len(rows) == loop.trips and self._is_detailed(stack.shape)
             carried.append(_stacked([row[at] for row in rows], stack.shape, is_detailed))
         return carried
 
@@ -185,7 +189,7 @@ def _widened(state: Interval, result: Interval, widest: Interval) -> Interval:
 
 
 def _stacked(rows: Sequence[Interval], shape: Shape, is_detailed: bool) -> Interval:
-    if not math.prod(shape):
+    if not rows or not math.prod(shape):
         return number(0)
     joined = hull(*(row.uniform() for row in rows))
     if not is_detailed:
