@@ -5,9 +5,10 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from nnjit.cli.arguments import add_options, options_of
+from nnjit.cli.arguments import add_options
 from nnjit.cli.output import counted, warn, working, wrote
 from nnjit.errors import Code, error
+from nnjit.options import Options
 from nnjit.parse.options import parse_options
 from nnjit.tools.importer import import_onnx
 
@@ -32,7 +33,8 @@ def run(arguments: Namespace) -> int:
     if model.suffix.lower() in (".nnl", ".tflite"):
         hint = "`nnjit compile` takes it as it is"
         raise error(Code.OPTION, f"`{model}` is not an ONNX file", hint=hint)
-    options = parse_options(options_of(arguments), needs_weights=True)
+    given = Options(dims=dict(arguments.dim), shapes=dict(arguments.shape))
+    options = parse_options(given, needs_weights=True)
     if name := next(iter(options.bounds), None):
         message = f"a .nnl file has fixed shapes, so `{name}` cannot have bounds"
         hint = f"give `--dim {name}=N`; the .nnl file's own `batch` can have bounds later"
