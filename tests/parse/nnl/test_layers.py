@@ -233,7 +233,8 @@ def test_a_source_pickles_and_needs_no_onnx(tmp_path):
     script = """if True:
         import pickle, sys
         from nnjit import parse
+        from nnjit.parse.options import ParseOptions
         source = pickle.loads(pickle.dumps(parse.read(sys.argv[1])))
-        assert source.build(parse.ParseOptions()).payload["a.bias"].read().shape == (2,)
+        assert source.build(ParseOptions()).payload["a.bias"].read().shape == (2,)
         assert "onnx" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script, tmp_path / "m.nnl"], check=True, cwd=needs.ROOT)
