@@ -2,7 +2,8 @@
 
     python -m tests.parse.onnx.random_graphs FIRST COUNT
 
-Each seed also chooses a target, a thread count, a weight mode and a goal.
+Each seed also chooses a target, a thread count, a weight mode and a goal, and the sizes that a
+second build leaves until run time.
 """
 
 import copy
@@ -11,6 +12,7 @@ import sys
 import traceback
 from contextlib import suppress
 
+import numpy as np
 import onnx
 from onnx.helper import make_tensor_value_info
 
@@ -57,6 +59,60 @@ def faults(seed):
             fault = traceback.format_exc(-4)
         if fault:
             yield f"seed {seed} with {chosen}: {fault}\n{onnx.printer.to_text(_outline(proto))}"
+    if fault := _fault_with_symbols(draft, model, inputs, expected, chosen):
+        yield f"seed {seed} with {chosen}: {fault}\n{onnx.printer.to_text(_outline(model))}"
+
+
+def _fault_with_symbols(draft, model, inputs, expected, chosen):
+    """Gives some of the inputs' sizes names, and tries the one build on other sizes too.
+
+    Those often do not fit the graph's constants. A build of fixed shapes then fails, and so must
+    this one.
+    """
+    lengths = sorted({size for x in inputs.values() for size in x.shape if size > 1})
+    named = draft.sample(lengths, min(len(lengths), draft.randint(1, 3)))
+    for size in (size for x in model.graph.input for size in x.type.tensor_type.shape.dim):
+        if size.dim_value in named:
+            size.dim_param = f"n{size.dim_value}"
+    dims = {f"n{size}": (1, size + draft.randint(0, 9)) for size in named}
+    try:
+        code = nnjit.jit(model, dims=dims, **chosen)
+        fault = difference(list(code.run(inputs).values()), expected, TOLERANCE)
+        for _ in range(3):
+            sizes = {size: draft.randint(*dims[f"n{size}"]) for size in named}
+            fed = {
+                name: np.resize(x, [sizes.get(size, size) for size in x.shape])
+                for name, x in inputs.items()
+            }
+            fault = fault or _fault_on(code, model, fed)
+    except nnjit.NnjitError as failure:
+        return failure.code != "E015" and f"with {dims}: {failure}"
+    except Exception:
+        fault = traceback.format_exc(-4)
+    return fault and f"with {dims}: {fault}"
+
+
+def _fault_on(code, model, inputs):
+    """The evaluator, on a build for these very shapes, is the judge."""
+    found, expected = (
+        _outputs(run, inputs) for run in (code.run, lambda x: nnjit.evaluate(model, x))
+    )
+    shapes = [x.shape for x in inputs.values()]
+    if isinstance(found, list) and isinstance(expected, list):
+        fault = difference(found, expected, TOLERANCE)
+    elif isinstance(expected, list):
+        # A size that varies does not broadcast when it is 1.
+        fault = not any(1 in shape for shape in shapes) and found
+    else:
+        fault = isinstance(found, list) and f"gave a result in place of {expected}"
+    return fault and f"on {shapes}: {fault}"
+
+
+def _outputs(run, inputs):
+    try:
+        return list(run(inputs).values())
+    except nnjit.NnjitError as failure:
+        return failure
 
 
 def _outline(model):

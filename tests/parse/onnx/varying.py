@@ -30,9 +30,11 @@ SIZE_OPERANDS = {
 }
 # Those of inputs that must be fixed, in their shapes at least.
 _WEIGHTS = {
-    **dict.fromkeys(["Conv", "ConvTranspose", "ConvInteger", "DeformConv", "STFT"], (1,)),
+    **dict.fromkeys(["Conv", "ConvTranspose", "ConvInteger", "DeformConv"], (1,)),
     **dict.fromkeys(["RNN", "GRU", "LSTM"], (2,)),
+    "CausalConvWithState": (1,),
     "QLinearConv": (3,),
+    "STFT": (2,),
     "Resize": (1, 2, 3),
     "Upsample": (1,),
 }

@@ -30,20 +30,24 @@ def _linear(at: Value) -> Taps:
     return [(below, 1 - (at - below)), (below + 1, at - below)]
 
 
-def _weighted(x: Value, axes: Sequence[Taps]) -> Iterator[Value]:
+def _weighted(x: Value, axes: Sequence[Taps], images: Value | None = None) -> Iterator[Value]:
     """The terms of an interpolation, with zeros around the image.
 
     x is [batch, channels, *space], a tap [batch, 1, points] and a term [batch, channels, points].
+    With `images`, each row of the taps reads the image that this list names.
     """
     limits.WINDOW.check(math.prod(map(len, axes)), "an interpolation", x.builder.origin.place)
     flat = x.reshape((*x.shape[:2], math.prod(x.shape[2:])))
-    zero, true = x.builder.literal(0, I64), x.builder.literal(True)
+    first, true = x.builder.literal(0, I64), x.builder.literal(True)
+    if images is not None:
+        flat = flat.move_axis(1, 0).reshape((1, x.shape[1], flat.shape[0] * flat.shape[2]))
+        first = along(images.cast(I64), 0, 3)
 
     @functools.cache
     def located(places: tuple[Value, ...]) -> tuple[Value, Value]:
         """The flat position that the first axes give, and whether it is inside the image."""
         if not places:
-            return zero, true
+            return first, true
         (index, inside), place, size = located(places[:-1]), places[-1], x.shape[1 + len(places)]
         inside &= (place >= 0) & (place < size)
         return index * size + clip(place.cast(I32), 0, size - 1).cast(I64), inside
@@ -169,7 +173,7 @@ def _register_roi_align(since: int, default: Literal["half_pixel", "output_half_
             steps.append(extent / count)
             counts.append(maximum(count.cast(I32), 0).cast(I64).with_rank(3))
         images = fitted(images, boxes.shape[:1], f"{images.type} does not fit {boxes.type}")
-        y = _sampled_bins(take(x, images, 0), starts, steps, counts, mode)
+        y = _sampled_bins(x, images, starts, steps, counts, mode)
         return y.reshape((*y.shape[:2], *bins))
 
 
@@ -177,9 +181,15 @@ _register_roi_align(10, "output_half_pixel")
 _register_roi_align(16, "half_pixel")
 
 
-def _sampled_bins(x: Value, starts: Values, steps: Values, counts: Values, mode: str) -> Value:
+def _sampled_bins(
+    x: Value, images: Value, starts: Values, steps: Values, counts: Values, mode: str
+) -> Value:
     """Each box has its own number of samples in a bin, so the loop runs as the greatest asks."""
-    bins = (x.shape[0], starts[0].shape[1], starts[1].shape[2])
+    # At the bounds of sizes that vary, an image for each box could be over the limit of a tensor.
+    x, chosen = (
+        (take(x, images, 0), None) if x.type.is_fixed and images.type.is_fixed else (x, images)
+    )
+    bins = (images.size, starts[0].shape[1], starts[1].shape[2])
     points, samples = (bins[0], 1, bins[1] * bins[2]), counts[0] * counts[1]
     most = reduce(samples, "maximum", range(3), keep=False)
 
@@ -189,7 +199,7 @@ def _sampled_bins(x: Value, starts: Values, steps: Values, counts: Values, mode:
         for start, stride, index, size in zip(starts, steps, indices, x.shape[2:], strict=True):
             at = (start + (index.cast(x.dtype) + 0.5) * stride).broadcast(bins).reshape(points)
             axes.append(_linear(where((at < -1) | (at > size), -2, clip(at, 0, size - 1))))
-        terms = _weighted(x, axes)
+        terms = _weighted(x, axes, chosen)
         if mode == "avg":
             combined = total + _total(terms)
         else:

@@ -28,7 +28,7 @@ from nnjit.parse.onnx.registry import operator
 from nnjit.parse.onnx.static import known
 
 
-def selected(values: Value, mask: Value, role: str = "") -> Value:
+def _selected(values: Value, mask: Value, role: str = "") -> Value:
     """The entries of a list where the mask holds. `role` goes into the name of their number."""
     builder, ones = values.builder, mask.cast(I32)
     if mask.size == 0:
@@ -41,7 +41,7 @@ def selected(values: Value, mask: Value, role: str = "") -> Value:
 
 
 def _positions(mask: Value, role: str = "") -> Value:
-    return selected(arange(mask.builder, mask.size).cast(I32), mask.reshape([mask.size]), role)
+    return _selected(arange(mask.builder, mask.size).cast(I32), mask.reshape([mask.size]), role)
 
 
 def _coordinates(positions: Value, shape: Shape, axis: int) -> Value:
@@ -79,7 +79,7 @@ def unique(x: Value, *, axis: int | None = None, sorted: bool = True) -> Values:
     rows, places = take(rows, order, 0), arange(builder, count)
     differs = ~rows.equals(take(rows, maximum(places - 1, 0), 0))
     is_first = reduce(differs, "maximum", [1], keep=False) | places.equals(0)
-    starts = selected(places, is_first)
+    starts = _selected(places, is_first)
     counts = pad_axis(starts, 0, 0, 1, count).slice(0, 1, None) - starts
     firsts = take(order, starts, 0)
     groups = builder.add(Scan("add", 0), is_first.cast(I64)) - 1
@@ -114,7 +114,7 @@ def non_max_suppression(
     *,
     center_point_box: Literal[0, 1] = 0,
 ) -> Value:
-    """One class at a time. The work is its candidates times the boxes that it keeps."""
+    """Each class that has candidates in turn: the work is their number times the boxes kept."""
     fits = boxes.rank == scores.rank == 3
     require(fits, f"expected boxes and scores of rank 3, found {boxes.type} and {scores.type}")
     builder, (batch, classes, count) = boxes.builder, scores.shape
@@ -126,19 +126,24 @@ def non_max_suppression(
     boxes, true = boxes.reshape((batch * count, 4)), builder.literal(True)
     overlap = boxes.like(0) if iou_threshold is None else iou_threshold.reshape(())
 
-    def one_class(group: Value) -> Values:
-        row = take(scores.reshape((batch * classes, count)), group, 0)
-        group, found = group.cast(I32), arange(builder, count).cast(I32)
-        if score_threshold is not None:
-            found = _positions(row > score_threshold.reshape(()), "candidates")
+    rows = scores.reshape((batch * classes, count))
+    threshold = None if score_threshold is None else score_threshold.reshape(())
+    groups = arange(builder, batch * classes).cast(I32)
+    if threshold is not None and groups.size != 1:
+        groups = _positions(reduce(rows > threshold, "maximum", [1]), "classes")
+
+    def one_class(turn: Value) -> Values:
+        row = take(rows, group := take(groups, turn, 0), 0)
+        found = arange(builder, count).cast(I32)
+        found = found if threshold is None else _positions(row > threshold, "candidates")
         sides = take(boxes, group / classes * count + found, 0).transpose((1, 0))
         # Counted from 1, since a loop leaves zeros in the rows that it does not reach.
         labels = group * count + found + 1
         corners = _corners(sides, center_point_box)
         return [true, _greedy(corners, take(row, found, 0), labels, overlap, rounds)]
 
-    kept = loop(true, batch * classes, [], one_class)[0].reshape([batch * classes * rounds])
-    return _coordinates(selected(kept, kept > 0) - 1, scores.shape, 1)
+    kept = loop(true, groups.size, [], one_class)[0].reshape([groups.size * rounds])
+    return _coordinates(_selected(kept, kept > 0) - 1, scores.shape, 1)
 
 
 def _corners(sides: Value, is_centred: int) -> Value:
@@ -149,18 +154,19 @@ def _corners(sides: Value, is_centred: int) -> Value:
     return concat([minimum(first, second), maximum(first, second)], 0)
 
 
-def _overlaps(one: Value, all: Value, threshold: Value) -> Value:
-    """Whether the intersection over the union is above the threshold, for each of `all`."""
+def _overlaps(one: Value, others: Value, threshold: Value) -> Value:
+    """Whether the intersection over the union is above the threshold, for each of the others."""
 
     def lengths(low: Value, high: Value) -> list[Value]:
         return [high.slice(0, at + 2, at + 3) - low.slice(0, at, at + 1) for at in (0, 1)]
 
     (height, width), first, second = (
-        lengths(*pair) for pair in ((maximum(one, all), minimum(one, all)), (one, one), (all, all))
+        lengths(*pair)
+        for pair in ((maximum(one, others), minimum(one, others)), (one, one), (others, others))
     )
     shared = height * width
     union = first[0] * first[1] + second[0] * second[1] - shared
-    return ((height > 0) & (width > 0) & (shared / union > threshold)).reshape([all.shape[1]])
+    return ((height > 0) & (width > 0) & (shared / union > threshold)).reshape(others.shape[1:])
 
 
 def _greedy(corners: Value, scores: Value, labels: Value, threshold: Value, rounds: Size) -> Value:
