@@ -44,6 +44,8 @@ def test_an_input_decides_a_shape_and_is_still_computed_with(monkeypatch):
 def test_data_is_never_bound():
     graph = "(float[100] x) => (y) { n = ArgMax(x) y = Unsqueeze(x, n) }"
     assert not nnjit.backend.is_compatible(parse(graph))
+    prepared = nnjit.backend.prepare(parse(graph.replace("Unsqueeze(x, n)", "ConstantOfShape(n)")))
+    assert [prepared.run(row)[0].size for row in np.eye(100, dtype="f4")[[7, 99]]] == [7, 99]
 
 
 def test_one_node():

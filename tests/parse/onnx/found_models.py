@@ -79,6 +79,22 @@ def masked_assign():
     return parse(graph, any=ints(-1), zero=np.int64(0), first=ints(0)), _masks(v=normal(15))
 
 
+def masked_assign_by_count():
+    """`x[mask] = v[: mask.sum()]`, as `torch.export` writes it."""
+    graph = """(float[3, 5] x, bool[3, 5] mask, float[15] v) => (float[3, 5] y) {
+        columns = NonZero(mask)
+        places = Transpose <perm = [1, 0]> (columns)
+        flat = Reshape(mask, any)
+        ones = Cast <to = 7> (flat)
+        count = ReduceSum(ones)
+        part = Slice(v, first, count, first)
+        spread = Expand(part, count)
+        updates = Reshape(spread, any)
+        y = ScatterND(x, places, updates)
+    }"""
+    return parse(graph, any=ints(-1), first=ints(0)), _masks(v=normal(15))
+
+
 def compressed_rows():
     graph = """(float[3, 5] x, bool[3, 5] mask) => (float[found, 5] y) {
         column = Gather <axis = 1> (mask, zero)
@@ -87,4 +103,5 @@ def compressed_rows():
     return parse(graph, zero=np.int64(0)), _masks()
 
 
-CASES = {x.__name__: x for x in (detector, masked_select, masked_assign, compressed_rows)}
+_BUILDERS = detector, masked_select, masked_assign, masked_assign_by_count, compressed_rows
+CASES = {builder.__name__: builder for builder in _BUILDERS}

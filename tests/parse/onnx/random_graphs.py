@@ -74,12 +74,15 @@ def _fault_with_symbols(draft, model, inputs, expected, chosen):
     for size in (size for x in model.graph.input for size in x.type.tensor_type.shape.dim):
         if size.dim_value in named:
             size.dim_param = f"n{size.dim_value}"
-    dims = {f"n{size}": (1, size + draft.randint(0, 9)) for size in named}
+    dims = {f"n{size}": (draft.randint(0, 1), size + draft.randint(0, 9)) for size in named}
     try:
         code = nnjit.jit(model, dims=dims, **chosen)
         fault = difference(list(code.run(inputs).values()), expected, TOLERANCE)
         for _ in range(3):
-            sizes = {size: draft.randint(*dims[f"n{size}"]) for size in named}
+            sizes = {
+                size: draft.choice([*dims[f"n{size}"], draft.randint(1, size), size])
+                for size in named
+            }
             fed = {
                 name: np.resize(x, [sizes.get(size, size) for size in x.shape])
                 for name, x in inputs.items()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import nnjit
 from nnjit.ir.graph.primitives import Branch, Loop
 from tests.parse.onnx.models import built, check, check_each, normal, parse, refusal
 
@@ -70,6 +71,18 @@ def test_the_count_may_be_an_input(count):
 def test_a_count_that_is_an_input_stacks_so_many_rows():
     feeds = [{"x": normal(4), "count": np.array(count)} for count in (3, 1, 0, 5000)]
     check_each(parse(COUNTED.replace("OUTPUTS", "y, rows")), feeds)
+
+
+def test_the_data_may_decide_the_shape_of_the_rows():
+    graph = """(float[3, 4] x, int64 count) => (rows) {
+        rows = Loop(count, true) <body = step (int64 i, bool go) => (bool go, int64[] r) {
+            row = Gather(x, i) r = NonZero(row)
+        }>
+    }"""
+    model, x = parse(graph, true=True), np.float32([[1, 0, 1, 0], [0, 0, 1, 1], [0, 1, 0, 0]])
+    check_each(model, [{"x": x, "count": np.array(count)} for count in (1, 2)])
+    with pytest.raises(nnjit.NnjitError, match=r"E027.*rows differ"):
+        nnjit.jit(model)(x, np.array(3))
 
 
 def test_a_loop_over_the_rows_of_any_matrix():

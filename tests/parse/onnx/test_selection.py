@@ -13,7 +13,7 @@ def test_a_model_finds_many_few_and_nothing(name):
     model, feeds = CASES[name]()
     check_each(model, feeds)
     assert all(symbol.most < UNBOUNDED for symbol in built(model).graph.symbols)
-    if name != "masked_assign":
+    if "assign" not in name:
         counts = [len(by_runtime(model, inputs)[0]) for inputs in feeds]
         assert counts[0] > counts[-2] and counts[-1] == 0
 

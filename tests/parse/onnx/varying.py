@@ -67,10 +67,11 @@ def with_symbolic_inputs(case):
     settings = {name for name, x in inputs.items() if x.ndim == 0} | lists
     settings |= _operands(case, SIZE_OPERANDS) | _operands(case, _WEIGHTS)
     _freeze(model, inputs, settings if settings < inputs.keys() else settings - {*[*inputs][:1]})
-    dims = {}
+    # Linear attention's decay may have one number for each head, and only a fixed 1 broadcasts.
+    dims, fixed = {}, {"decay", *_operands(case, SIZE_OPERANDS)}
     for info in (x for x in model.graph.input if x.name in inputs):
         for axis, size in enumerate(inputs[info.name].shape):
-            if size != 1 and info.name not in _operands(case, SIZE_OPERANDS):
+            if size != 1 and info.name not in fixed:
                 info.type.tensor_type.shape.dim[axis].dim_param = name = f"n{len(dims)}"
                 dims[name] = (min(size, 1), size + 3)
     return (model, inputs, dims) if dims else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from nnjit import limits
@@ -9,8 +10,8 @@ from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import branch, loop
 from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
-from nnjit.ir.graph.types import I64, IllTyped, require, simplest
-from nnjit.ir.sizes import Size, equal, least, most
+from nnjit.ir.graph.types import I64, IllTyped, Shape, require, simplest
+from nnjit.ir.sizes import Size, equal, least, most, symbols_of
 from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
 from nnjit.parse.onnx.static import assuming, if_known, known
@@ -143,25 +144,68 @@ def _unrolled(whole: _Loop) -> Values:
 
 def _counted(whole: _Loop) -> Values:
     """The rows are as many as the iterations that ran."""
-    count, carried, may_stop = whole.count, whole.carried, [whole.flag.scalar != 1]
-
-    def run(trips: Size) -> list[Value]:
-        def step(iteration: Value, _: Value, *values: Value) -> Values:
-            again, kept, rows = whole.step(iteration, values)
-            may_stop.append(again.scalar != 1)
-            rows, done = () if trips == ENDLESS else rows, iteration + 1
-            return [again & (done < count), done, *_as_before(kept, values), *rows]
-
-        return loop(whole.flag & (count > 0), trips, [count.like(0), *carried], step)
-
     if not whole.stacks:
-        return run(ENDLESS)[1:]
-    if (count.scalar or 0) > limits.LOOP_TRIPS.most:
-        # With no count to plan for, a first run that keeps no rows finds one.
-        return run(size_of(run(ENDLESS)[0]))[1:]
-    done, *results = run(trips := size_of(maximum(count, 0)))
-    length = size_of(done, most(trips), "rows") if any(may_stop) else trips
-    return [*results[: len(carried)], *(part(x, 0, 0, length) for x in results[len(carried) :])]
+        return _run(whole, ENDLESS, list)[1]
+    if (whole.count.scalar or 0) > limits.LOOP_TRIPS.most:
+        return _rehearsed(whole)
+    trips, carried = size_of(maximum(whole.count, 0)), len(whole.carried)
+    try:
+        done, results = _run(whole, trips, list)
+    except IllTyped:
+        return _rehearsed(whole)
+    length = trips if done is None else size_of(done, most(trips), "rows")
+    return [*results[:carried], *(part(x, 0, 0, length) for x in results[carried:])]
+
+
+def _rehearsed(whole: _Loop) -> Values:
+    """A first run keeps no rows, and finds how many there are and the shapes of the last."""
+    builder, room = whole.count.builder, limits.RANK.most
+    shapes: list[Shape] = []
+
+    def listed(shape: Shape) -> Value:
+        return builder.extents([*shape, *[0] * (room - len(shape))])
+
+    def noted(rows: Values) -> Values:
+        shapes.extend(row.shape for row in rows)
+        return list(map(listed, shapes))
+
+    def outside(size: Size, found: Value) -> Size:
+        is_found = any(symbol.is_found for symbol in symbols_of(size))
+        return size_of(found, most(size), "row") if is_found else size
+
+    def alike(rows: Values) -> Values:
+        return [
+            fitted(*pair, "its rows differ in shape") for pair in zip(rows, shapes, strict=True)
+        ]
+
+    done, results = _run(whole, ENDLESS, noted, [listed(())] * (whole.outputs - len(whole.carried)))
+    trips = size_of(maximum(whole.count, 0) if done is None else done)
+    shapes = [
+        tuple(outside(size, part(last, 0, axis, 1)) for axis, size in enumerate(shape))
+        for shape, last in zip(shapes, results[len(whole.carried) :], strict=True)
+    ]
+    return _run(whole, trips, alike)[1]
+
+
+def _run(
+    whole: _Loop, trips: Size, finish: Callable[[Values], Values], others: Values = ()
+) -> tuple[Value | None, Values]:
+    """How many iterations ran, or None if only the count stops it, and the results.
+
+    `finish` makes an iteration's rows into the next values of the `others`, or into rows to stack.
+    """
+    count, may_stop = whole.count, [whole.flag.scalar != 1]
+
+    def step(iteration: Value, _: Value, *values: Value) -> Values:
+        again, kept, rows = whole.step(iteration, values[: len(whole.carried)])
+        may_stop.append(again.scalar != 1)
+        done = iteration + 1
+        return [again & (done < count), done, *_as_before(kept, values), *finish(rows)]
+
+    done, *results = loop(
+        whole.flag & (count > 0), trips, [count.like(0), *whole.carried, *others], step
+    )
+    return done if any(may_stop) else None, results
 
 
 def _as_before(results: Values, values: Values) -> Values:
