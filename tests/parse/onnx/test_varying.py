@@ -13,8 +13,10 @@ from tests.parse.onnx.node_tests import PASSED
 
 @pytest.mark.parametrize("way", varying.WAYS)
 def test_a_sample_of_the_node_tests(way):
-    sample = random.Random(0).sample(list(varying.trials(way)), 40)
-    assert [varying.outcome(*each) for each in sample].count(PASSED) >= 34
+    # The bodies of functions are long, and have no operator that other tests lack.
+    short = [(case, trial) for case, trial in varying.trials(way) if "expanded" not in case.name]
+    sample = random.Random(0).sample(short, 30)
+    assert [varying.outcome(*each) for each in sample].count(PASSED) >= 27
 
 
 WINDOW = "kernel_shape = [3, 2], strides = [2, 3]"
