@@ -11,10 +11,11 @@ from nnjit.ir.graph.check import check
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.primitives import Branch, Conv, Loop, Pool
 from nnjit.ir.passes import simplify
+from nnjit.ir.sizes import most
 from nnjit.parse.onnx.registry import OPERATORS
 from nnjit.parse.options import ParseOptions
 from tests.fuzz.harness import EDGES
-from tests.parse.onnx import models, test_awkward, test_control, test_weights
+from tests.parse.onnx import found_models, models, test_awkward, test_control, test_weights
 from tests.parse.onnx.random_graphs import drafted
 
 NUMBERS = [*EDGES, -1, -2, -3, -(2**31), -(2**63), 1, 2, 3, 4, 5, 6, 4096, 10**6]
@@ -34,6 +35,7 @@ def seeds(folder):
         models.parse(test_control.COUNTED.replace("OUTPUTS", "y, rows"), count=3),
         models.parse(test_control.BRANCHES.replace("OTHER", "Neg"), w=models.normal(3, 3)),
     ]
+    protos += [case()[0] for case in found_models.CASES.values()]
     for at, proto in enumerate(protos):
         onnx.save(proto, folder / f"{at}.onnx")
     onnx.save(
@@ -91,14 +93,14 @@ def _is_quick(graph):
     def is_quick(node):
         match node.op:
             case Loop(body, trips):
-                return trips <= SHORT and _is_quick(body)
+                return most(trips) <= SHORT and _is_quick(body)
             case Branch(then, otherwise):
                 return _is_quick(then) and _is_quick(otherwise)
             case Conv(windows) | Pool(_, windows) if any(
-                max(each.reach, each.before, each.after) > SHORT for each in windows
+                max(each.reach, most(each.before), most(each.after)) > SHORT for each in windows
             ):
                 return False
-        return node.type.size <= SMALL
+        return most(node.type.size) <= SMALL
 
     return all(map(is_quick, graph.nodes))
 
