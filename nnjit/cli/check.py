@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> int:
     _say("overflow", _verdict(findings.overflow))
     _say("NaN", _verdict(findings.nan))
     _say("bad index", _verdict(findings.bad_index))
-    if model.graph.finds_sizes:
+    if model.graph.finds_sizes or findings.bad_size:
         _say("bad size", _verdict(findings.bad_size))
     for output in findings.outputs:
         _print(output, has_centre=bool(centre))

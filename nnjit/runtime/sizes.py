@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnjit.errors import Code, NnjitError, error
+from nnjit.errors import Code, Errors, NnjitError, error
 from nnjit.ir.graph.sizing import (
     OutOfBounds,
     Sizes,
@@ -86,8 +86,15 @@ def size_failure(program: Program, entries: Array) -> NnjitError:
             for name in (x.name for x in call.written if x.space is Space.SIZE):
                 within_bounds(symbols[name], sizes[name], call.origins[0])
         for call in program.calls:
-            for condition in call.conditions:
+            for condition in (x for x in call.conditions if x.symbols):
                 check_condition(condition, sizes, call.origins[0])
+        # What is left are the arms that no call gets through. The status does not say which.
+        errors = Errors()
+        for call in program.calls:
+            for condition in call.conditions:
+                with errors.gather():
+                    check_condition(condition, sizes, call.origins[0])
+        errors.raise_any()
     except NnjitError as failure:
         return failure
     return error(Code.SIZE, f"`{program.name}`: {FAILURES[Status.SIZE].meaning}")

@@ -92,7 +92,7 @@ class Builder:
         # Deep models repeat their layers, and a type rule is slower than a look-up.
         self._infer: Callable[..., tuple[TensorType, list[Condition]]] = functools.cache(_infer)
         self._is_first = payload is None
-        self._added = self._steps = 0
+        self._added = self._steps = self._failures = 0
 
     def spend(self, steps: int) -> None:
         """Counts arithmetic that is about to be done at compile time."""
@@ -167,6 +167,11 @@ class Builder:
     def _check(self, condition: Condition) -> None:
         if self._is_first:
             self.add(Check(condition))
+
+    def fail(self, reason: str) -> None:
+        """A check that no call passes. Each has its own, since equal checks become one."""
+        self._failures += 1
+        self.add(Check(Condition(self._failures, 0, reason=reason)))
 
     def _folded(self, node: Node) -> Node:
         if not node.operands or not _is_small(node.type) or isinstance(node.op, Loop | Branch):

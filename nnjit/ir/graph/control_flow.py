@@ -15,6 +15,10 @@ from nnjit.ir.sizes import Size, least, most
 Effects: TypeAlias = dict[Node, None]
 
 
+class DeadEnd(Exception):
+    """Raised by one arm of a branch: a call that takes it fails, for this reason."""
+
+
 def loop(flag: Value, trips: Size, carried: Values, body: Callable[..., Values]) -> list[Value]:
     """`body(iteration, *carried)` gives `(flag, *carried, *stacked)`, as `Loop` describes."""
     builder = flag.builder
@@ -46,16 +50,29 @@ def branch(flag: Value, then: Callable[[], Values], otherwise: Callable[[], Valu
     builder = flag.builder
     scopes: tuple[Effects, Effects] = {}, {}
     with builder.recording(shares=False) as made:
-        arms = []
-        for effects, arm in zip(scopes, (then, otherwise), strict=True):
-            with builder.scope(effects):
-                arms.append(list(arm()))
+        yes, no = _arm(builder, scopes[0], then), _arm(builder, scopes[1], otherwise)
+        arms = [_zeros(no) if yes is None else yes, _zeros(yes) if no is None else no]
         for at, pair in enumerate(zip(*arms, strict=False)):
             if pair[0].rank == pair[1].rank:
                 arms[0][at], arms[1][at] = _in_one_shape(pair, scopes)
     bodies = [(effects, [x.node for x in arm]) for effects, arm in zip(scopes, arms, strict=True)]
     captured, graphs = _close(builder, [], bodies, {*made, *scopes[0], *scopes[1]})
     return builder.add(Branch(*graphs), flag, *captured).results()
+
+
+def _arm(builder: Builder, effects: Effects, arm: Callable[[], Values]) -> list[Value] | None:
+    with builder.scope(effects):
+        try:
+            return list(arm())
+        except DeadEnd as end:
+            effects.clear()
+            builder.fail(str(end))
+            return None
+
+
+def _zeros(others: Values | None) -> list[Value]:
+    assert others is not None, "both arms are dead ends"
+    return [x.builder.literal(0, x.dtype).broadcast(x.shape) for x in others]
 
 
 def _in_one_shape(pair: Values, scopes: Sequence[Effects]) -> Iterator[Value]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.builder import Builder, Value, Values
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.nodes import Constant, Graph, Input, Node, ancestry, symbols_in
 from nnjit.ir.graph.primitives import Branch, Cast, Conv, Loop, MatMul, Pool
@@ -17,6 +17,8 @@ from nnjit.ir.sizes import Undecided
 
 # Evaluating a node costs about as much as this many elements, however small it is.
 _NODE_COST = 2**14
+# The most that is spent on finding when one loop ends.
+_FORESIGHT = limits.STEPS.most // 2
 
 
 class NotStatic(NnjitError):
@@ -29,6 +31,10 @@ class NotStatic(NnjitError):
         failure = NotStatic(*cause.diagnostics)
         failure.inputs = frozenset(inputs)
         return failure
+
+
+class TooLong(Exception):
+    """What a loop does could be known, but is too much to work out."""
 
 
 class Specialiser(Builder):
@@ -88,6 +94,45 @@ def if_known(value: Value, role: str) -> Array | None:
     inputs = {x for x in nodes if isinstance(x.op, Input)} - builder.assumed.keys()
     is_late = inputs - builder.assumable or symbols_in(tuple(node.op for node in nodes))
     return None if is_late else known(value, role)
+
+
+def foreseen(again: Value, values: Values, firsts: Values, nexts: Values, most: int) -> int | None:
+    """How often a loop's body runs, unless that is left until the model runs.
+
+    Its `values` start as `firsts` and become `nexts`. Only those that `again` needs are followed.
+    """
+    builder, role = again.builder, "the condition of a loop with stacked outputs"
+    assert isinstance(builder, Specialiser)
+    places, followed = {x.node: at for at, x in enumerate(values)}, list[int]()
+    roots = [again]
+    for root in roots:
+        for at in (places.pop(x) for x in ancestry([root.node]) if x in places):
+            followed.append(at)
+            roots.append(nexts[at])
+    outer, arrays = builder.assumed, []
+    for at in followed:
+        if (array := if_known(firsts[at], role)) is None:
+            return None
+        arrays.append(array)
+    builder.assumed = outer | {values[at].node: x for at, x in zip(followed, arrays, strict=True)}
+    try:
+        if any(if_known(root, role) is None for root in roots):
+            return None
+        graph = Graph(tuple(builder.assumed), tuple(root.node for root in roots))
+    finally:
+        builder.assumed = outer
+    evaluator, cost = Evaluator(builder.payload), _cost(graph.nodes)
+    for done in range(1, most):
+        if done * cost > _FORESIGHT:
+            # Unrolling folds small constants for nothing, and may still get to the end.
+            if done <= limits.UNROLLED_TRIPS.most:
+                return None
+            raise TooLong
+        builder.spend(cost)
+        goes_on, *arrays = evaluator.outputs(graph, [*outer.values(), *arrays], {})
+        if not goes_on:
+            return done
+    return most
 
 
 def _not_static(value: Value, role: str, inputs: Iterable[str]) -> NotStatic:

@@ -178,7 +178,8 @@ class Analysis:
 def _may_fail(op: Measure | Check, operands: Sequence[Interval]) -> bool:
     """A condition on the inputs' sizes alone is for the caller to meet."""
     if isinstance(op, Check):
-        return any(symbol.is_found for symbol in op.condition.symbols)
+        symbols = op.condition.symbols
+        return not symbols or any(symbol.is_found for symbol in symbols)
     return not Interval.between(op.symbol.least, op.symbol.most).covers(*operands)
 
 

@@ -1,11 +1,25 @@
 """Branches and loops stay branches and loops, unless their shapes change."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import nnjit
+from nnjit.errors import Code
 from nnjit.ir.graph.primitives import Branch, Loop
-from tests.parse.onnx.models import built, check, check_each, normal, parse, refusal
+from nnjit.parse.onnx.operators.control import ENDLESS
+from tests.parse.onnx.models import (
+    built,
+    by_runtime,
+    check,
+    check_each,
+    compiled,
+    difference,
+    normal,
+    parse,
+    refusal,
+)
 
 BRANCHES = """(bool flag, float[2, 3] x) => (y) {
     y = If(flag) <
@@ -24,6 +38,14 @@ COUNTED = """(float[4] x, int64 count) => (OUTPUTS) {
     OUTPUTS = Loop(count, "", x) <
         body = step (int64 i, bool go, float[4] v) => (bool go, float[4] u, float[4] r) {
             u = Cos(v) r = Neg(v)
+        }
+    >
+}"""
+TESTED = """(float[4] x) => (y, rows) {
+    y, n, rows = Loop(most, true, x, first) <
+        body = step (int64 i, bool go, float[4] v, int64 m)
+            => (bool again, float[4] u, int64 k, float[4] r) {
+            u = Cos(v) r = Neg(v) k = Add(m, one) again = Less(TESTED, top)
         }
     >
 }"""
@@ -50,6 +72,50 @@ def test_branches_of_two_ranks_need_a_constant_condition():
     failure = refusal(parse(graph, w=normal(3, 3)))
     assert failure.code == "E016" and "`flag`" in str(failure)
     check(parse(graph, w=normal(3, 3), flag=False), {"x": normal(2, 3)}, [normal(2, 3).max()])
+
+
+def test_an_arm_that_does_not_fit_fails_only_the_calls_that_take_it():
+    model, x = parse(BRANCHES.replace("OTHER", "Neg"), w=normal(4, 3)), normal(2, 3)
+    assert not built(model).graph.symbols
+    check(model, {"flag": np.array(False), "x": x}, [-x])
+    for call in (nnjit.jit(model).run, partial(nnjit.evaluate, model)):
+        with pytest.raises(nnjit.NnjitError, match=r"E027.*If `y`.*MatMul `t`"):
+            call({"flag": np.array(True), "x": x})
+
+
+def test_an_arm_that_does_not_fit_is_refused_if_it_is_sure_to_run():
+    graph = BRANCHES.replace("OTHER", "Neg").replace("bool flag, ", "")
+    assert refusal(parse(graph, w=normal(4, 3), flag=True)).code == Code.SHAPE.value
+    both = BRANCHES.replace("OTHER(x)", "MatMul(x, x)")
+    assert refusal(parse(both, w=normal(4, 3))).code == Code.SHAPE.value
+
+
+def test_each_arm_that_does_not_fit_keeps_its_name_and_hides_no_other_failure():
+    graph = """(bool p, bool q, float[2, 3] x, int64[1] n) => (y, z, r) {
+        y = If(p) <
+            then_branch = a () => (float[] a) { found = NonZero(x) c = Cast<to = 1>(found)
+                                                a = Gemm(x, c, w) },
+            else_branch = b () => (float[] b) { i = NonZero(x) b = Cast<to = 1>(i) }
+        >
+        z = If(q) <
+            then_branch = d () => (float[] d) { d = Neg(x) },
+            else_branch = e () => (float[] e) { e = Add(x, w) }
+        >
+        r, places = TopK(x, n)
+    }"""
+    model, x = parse(graph, w=normal(5, 5)), normal(2, 3)
+    code = nnjit.jit(model)
+
+    def call(p, q, n=2):
+        return code(np.array(p), np.array(q), x, np.array([n]))
+
+    y, z, _ = call(False, True)
+    assert np.array_equal(y, np.nonzero(x)) and np.array_equal(z, -x)
+    for inputs, name in [((True, True), "Gemm `a`"), ((False, False), "Add `e`")]:
+        with pytest.raises(nnjit.NnjitError, match=name):
+            call(*inputs)
+    with pytest.raises(nnjit.NnjitError, match="TopK"):
+        call(False, True, 4)
 
 
 @pytest.mark.parametrize("limit", [0, 1000])
@@ -106,6 +172,35 @@ def test_rows_are_stacked_by_a_real_loop(count):
     model = parse(COUNTED.replace("OUTPUTS", "y, rows"), count=count)
     assert controls(model) == [Loop]
     check(model, {"x": normal(4)})
+
+
+@pytest.mark.parametrize("tested", ["i", "k"])
+@pytest.mark.parametrize(
+    "most, limit, rows", [(ENDLESS, 0, 1), (ENDLESS, 1024, 1025), (9, 4, 5), (9, 99, 9), (0, 4, 0)]
+)
+def test_a_loop_that_tests_its_counter_stays_a_loop_of_fixed_shapes(tested, most, limit, rows):
+    model = parse(
+        TESTED.replace("TESTED", tested), true=True, first=-1, one=1, most=most, top=limit
+    )
+    assert controls(model) == [Loop]
+    assert built(model).outputs[1].shape == (rows, 4)
+    check(model, {"x": normal(4)})
+
+
+def test_a_counter_that_is_tested_against_an_input_gives_a_found_size():
+    graph = TESTED.replace("TESTED", "i").replace("float[4] x", "float[4] x, int64 top")
+    model = parse(graph, true=True, first=-1, one=1, most=2000)
+    assert controls(model) == [Loop]
+    assert [x.most for x in built(model).graph.symbols] == [2000]
+    check_each(model, [{"x": normal(4), "top": np.array(top)} for top in (0, 1500, 9999)])
+
+
+def test_a_counter_that_runs_too_long_to_follow_gives_a_found_size():
+    graph = TESTED.replace("TESTED", "i")
+    model = parse(graph, true=True, first=-1, one=1, most=30_000, top=20_000)
+    assert [x.most for x in built(model).graph.symbols] == [30_000]
+    inputs = {"x": normal(4)}
+    assert difference(compiled(model, inputs), by_runtime(model, inputs), 1e-5) is None
 
 
 def test_a_loop_whose_shapes_grow_is_unrolled():

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
-from nnjit.ir.graph.control_flow import branch, loop
+from nnjit.ir.graph.control_flow import DeadEnd, branch, loop
 from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
-from nnjit.ir.graph.types import I64, IllTyped, Shape, require, simplest
+from nnjit.ir.graph.types import I64, IllTyped, Shape, TensorType, require, simplest
 from nnjit.ir.sizes import Size, equal, least, most, symbols_of
 from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
-from nnjit.parse.onnx.static import assuming, if_known, known
+from nnjit.parse.onnx.static import TooLong, assuming, foreseen, if_known, known
 
 ENDLESS = 2**63 - 1
 
@@ -26,26 +27,37 @@ class _Unsettled(Exception):
     """The shapes of a loop's or a branch's results depend on the way that the control goes."""
 
 
+class _Stops(Exception):
+    """A loop's condition is known to end it after so many iterations."""
+
+
 @operator("If", widens=False)
 def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> Values:
+    """An arm that does not fit its inputs fails only the calls that take it."""
     flag, role = condition.reshape(()), "the condition of branches of two ranks"
-    if not flag.is_constant:
-        types = []
+    types: list[list[TensorType]] = []
+    has_dead_end = False
 
-        def arm(body: Body) -> Values:
-            results = body()
-            types.append([value.type for value in results])
-            ranks = [[type.rank for type in each] for each in types]
-            if types[0] != types[-1] and (
-                ranks[0] != ranks[-1] or if_known(flag, role) is not None
-            ):
-                raise _Unsettled
-            return results
-
+    def arm(body: Body) -> Values:
+        nonlocal has_dead_end
         try:
+            results = body()
+        except NnjitError as failure:
+            if has_dead_end or any(fault.code != Code.SHAPE for fault in failure.diagnostics):
+                raise
+            if if_known(flag, role) is not None:
+                raise _Unsettled from None
+            has_dead_end, cause = True, failure.diagnostics[0].message
+            raise DeadEnd(f"it takes an arm that does not fit: {cause}") from None
+        types.append([value.type for value in results])
+        ranks = [[type.rank for type in each] for each in types]
+        if types[0] != types[-1] and (ranks[0] != ranks[-1] or if_known(flag, role) is not None):
+            raise _Unsettled
+        return results
+
+    if not flag.is_constant:
+        with suppress(_Unsettled):
             return branch(flag, lambda: arm(then_branch), lambda: arm(else_branch))
-        except _Unsettled:
-            pass
     return then_branch() if known(flag, role) else else_branch()
 
 
@@ -88,6 +100,8 @@ def repeat_body(
             return attempt(whole)
         except _Unsettled:
             pass
+        except TooLong:
+            break
     return _counted(whole)
 
 
@@ -97,20 +111,28 @@ def _settled(value: Value, role: str) -> int:
     return int(array)
 
 
-def _steady(whole: _Loop) -> Values:
-    """For shapes that no iteration changes, and a number of rows that is known."""
+def _steady(whole: _Loop, stop: int | None = None) -> Values:
+    """For shapes that no iteration changes, and a number of rows that is known.
+
+    That is the count, or the `stop` that the condition has been found to come to.
+    """
     count, flag, stacks = whole.count, whole.flag, whole.stacks
     is_counted = stacks or count.is_constant
     trips = max(_settled(count, "the number of iterations"), 0) if is_counted else ENDLESS
     if stacks and not _settled(flag, "the condition"):
         trips = 0
+    trips = stop or trips
 
     def step(iteration: Value, *values: Value) -> Values:
         with assuming(iteration, *values):
             again, kept, rows = whole.step(iteration, values)
         changes = any(old.type != new.type for old, new in zip(values, kept, strict=True))
-        if trips and (changes or (stacks and again.scalar != 1)):
+        if trips and changes:
             raise _Unsettled
+        if trips and stacks and again.scalar != 1 and not stop:
+            firsts, nexts = (iteration.like(0), *whole.carried), (iteration + 1, *kept)
+            found = foreseen(again, (iteration, *values), firsts, nexts, trips)
+            raise _Unsettled if found is None else _Stops(found)
         if stacks:
             limits.LOOP_TRIPS.check(trips, "a loop with stacked outputs", flag.builder.origin.place)
         again = again if is_counted else again & (iteration + 1 < count)
@@ -118,6 +140,8 @@ def _steady(whole: _Loop) -> Values:
 
     try:
         return loop(flag if is_counted else flag & (count > 0), trips, whole.carried, step)
+    except _Stops as stops:
+        return _steady(whole, *stops.args)
     except NnjitError as failure:
         if any(fault.code not in _SHAPE_FAULTS for fault in failure.diagnostics):
             raise
