@@ -22,6 +22,7 @@ from benchmarks import (
     peak,
     sizes,
     varying,
+    voice,
 )
 from benchmarks.models import MODELS, Group
 from benchmarks.table import Table
@@ -37,6 +38,7 @@ STUDIES = {
     "varying": varying.in_process,
     "bounds": varying.libraries,
     "generation": generation.measure,
+    "voice": voice.measure,
     "peak": peak.measure,
     "compile-time": compile_time.measure,
     "weight-bytes": sizes.weights,
