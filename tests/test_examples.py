@@ -5,16 +5,21 @@ import re
 import shutil
 import subprocess
 import sys
+import wave
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 
 from tests import needs
+from tests.artifacts import onnx_model
 
 EXAMPLES = needs.ROOT / "examples"
 DIGITS = sorted((EXAMPLES / "mnist" / "digits").glob("*.pgm"))
+WORDS = 40
 
 
 def run(*command, **options):
@@ -105,3 +110,119 @@ def test_the_photograph():
     printed = run(sys.executable, EXAMPLES / "python" / "photograph.py", network)
     assert "bow tie" in printed
     assert "military uniform" in printed
+
+
+def greedy(model, prompt, *others, banned=()):
+    """ONNX Runtime's likeliest tokens, without end. The prompt is a list of pieces."""
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    inputs = session.get_inputs()
+    shapes = ([0 if n == "past" else n for n in x.shape] for x in inputs[1 + len(others) :])
+    past, pieces = [np.zeros(shape, np.float32) for shape in shapes], list(prompt)
+    while True:
+        feeds = zip(inputs, [np.array([pieces.pop(0)]), *others, *past], strict=True)
+        logits, *past = session.run(None, {x.name: array for x, array in feeds})
+        if not pieces:
+            logits[..., list(banned)] = -np.inf
+            pieces = [[token := logits[0, -1].argmax().item()]]
+            yield token
+
+
+def language_model(heard=False):
+    """The signature of the exports, around a recurrence that reads the whole cache."""
+    random = np.random.default_rng(0)
+    words, head = (np.float32(random.standard_normal(x)) for x in ((WORDS, 8), (8, WORDS)))
+    return onnx_model(
+        f"""m (int64[1, length] tokens, {'float[1, 1, 8] "heard.key",' * heard}
+            float[1, past, 8] "past.key") => (float[1, length, {WORDS}] logits,
+            float[1, total, 8] "present.key") {{
+            x = Gather(words, tokens)
+            "present.key" = Concat<axis = 1>("past.key", x)
+            sum = ReduceSum("present.key", one)
+            y = Sum(x, sum{', "heard.key"' * heard})
+            z = Sin(y)
+            logits = MatMul(z, head)
+        }}""",
+        words=words,
+        head=head,
+        one=np.array([1]),
+    )
+
+
+def test_a_chat(tmp_path):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import PreTrainedTokenizerFast
+
+    model, user, assistant = language_model(), 1, 2
+    first = list(islice(greedy(model, [[user, 7, 8, assistant]]), 6))
+    end = first.pop()
+    prompt = [user, 7, 8, assistant, *first, user, 9, assistant]
+    second = list(takewhile(end.__ne__, islice(greedy(model, [prompt]), 500)))
+    assert end not in first and second
+
+    words = Tokenizer(models.WordLevel({f"w{at:02}": at for at in range(WORDS)}, "w00"))
+    words.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    template = """{% for x in messages %}
+        {{ "w01" if x.role == "user" else "w02" }} {{ x.content }}
+        {% endfor %} {{ "w02" if add_generation_prompt }}"""
+    PreTrainedTokenizerFast(
+        tokenizer_object=words, eos_token=f"w{end:02}", chat_template=template
+    ).save_pretrained(tmp_path)
+    onnx.save(model, file := tmp_path / "m.onnx")
+    printed = run(
+        sys.executable, EXAMPLES / "text" / "chat.py", file, tmp_path, input="w07 w08\nw09\n"
+    )
+    assert printed.splitlines() == [" ".join(f"w{at:02}" for at in x) for x in (first, second)]
+
+
+def test_tokens_from_c(copy, tmp_path):
+    onnx.save(model := language_model(), file := tmp_path / "m.onnx")
+    flags = "CFLAGS=-std=c11 -pedantic -Wall -Wextra -Werror"
+    make = needs.tool("make"), "-C", copy / "text", f"CC={needs.compiler('cc')}", flags
+    run(*make, f"MODEL={file}")
+    program, prompt = copy / "text" / "build" / "generate", [at % WORDS for at in range(70)]
+    expected = list(islice(greedy(model, [prompt]), 20))
+    assert list(map(int, run(program, "20", *map(str, prompt)).split())) == expected
+    assert len(set(expected)) > 5
+    for arguments, message in [(("3000", "1"), "cache is full"), (("1", "999"), "no such token")]:
+        refused = subprocess.run([program, *arguments], capture_output=True, text=True)
+        assert refused.returncode == 1 and message in refused.stderr
+
+
+def test_speech_to_text(tmp_path):
+    import transformers
+
+    special = ["<|startoftranscript|>", "<|en|>", "<|transcribe|>", "<|notimestamps|>"]
+    names = [*(f"\u0120w{at}" for at in range(WORDS - 5)), "<|endoftext|>", *special]
+    tokenizer = transformers.WhisperTokenizer(dict(zip(names, range(WORDS), strict=True)), [])
+    features = transformers.WhisperFeatureExtractor(feature_size=8)
+    transformers.WhisperProcessor(features, tokenizer).save_pretrained(tmp_path)
+    end, *prompt = range(WORDS - 5, WORDS)
+    settings = transformers.GenerationConfig(
+        max_length=16, eos_token_id=end, suppress_tokens=prompt, begin_suppress_tokens=[]
+    )
+    settings.save_pretrained(tmp_path)
+    encoder = onnx_model(
+        """m (float[1, 8, 3000] features) => (float[1, 1, 8] "heard.key") {
+            middle = Gather<axis = 2>(features, frame)
+            "heard.key" = Transpose<perm = [0, 2, 1]>(middle)
+        }""",
+        frame=np.array([50]),
+    )
+    onnx.save(encoder, tmp_path / "encoder.onnx")
+    onnx.save(decoder := language_model(heard=True), tmp_path / "decoder.onnx")
+
+    def tone(pitch, rate):
+        return np.sin(2 * np.pi * pitch * np.arange(rate) / rate) / 2
+
+    files, expected = [], []
+    for pitch, rate, channels in ((400, 22050, 1), (3000, 8000, 2)):
+        files.append(str(tmp_path / f"{pitch}.wav"))
+        with wave.open(files[-1], "wb") as file:
+            file.setparams((channels, 2, rate, 0, "NONE", ""))
+            file.writeframes(np.int16(tone(pitch, rate) * 2**15).repeat(channels).tobytes())
+        heard = features(tone(pitch, 16000), sampling_rate=16000).input_features[0][:, 50]
+        tokens = islice(greedy(decoder, [prompt], heard[None, None], banned=prompt), 12)
+        expected.append(" ".join(f"w{at}" for at in takewhile(end.__ne__, tokens)))
+    script = EXAMPLES / "speech" / "transcribe.py"
+    assert run(sys.executable, script, tmp_path, tmp_path, *files).splitlines() == expected
+    assert all(expected) and expected[0] != expected[1]
