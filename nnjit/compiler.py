@@ -125,7 +125,7 @@ def _write(
         if kind == "schedule":
             stage.write_text(paths.artifact, program_text(program))
         if kind == "graph":
-            stage.write_text(paths.artifact, passes_text(model.graph, model.payload))
+            stage.write_text(paths.artifact, passes_text(model.graph, model.payload, model.states))
         if not paths.kind.has_code:
             checks.check_memory_limit(model, program, program.weight_bytes)
             return paths.built(program, 0, program.weight_bytes, warnings)

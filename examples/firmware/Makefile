@@ -1,8 +1,10 @@
 # `make run` builds the firmware and starts it on QEMU's Cortex-M4.
+# `make listen` does the same with a streaming model.
 #
 #   make run DIGIT=3 PRECISION=int8 FLOAT_ABI=soft
 
 NNJIT ?= nnjit
+PYTHON ?= python3
 DIGIT ?= 7
 PRECISION ?= float32
 FLOAT_ABI ?= hard
@@ -30,6 +32,19 @@ $(BUILD)/libmnist.a: ../mnist/mnist.nnl ../mnist/weights.npz
 	$(NNJIT) compile $< --emit lib -o $@ --cpu cortex-m4 $(TARGET_$(FLOAT_ABI)) \
 		--precision $(PRECISION) $(SAMPLES_$(PRECISION))
 
-.PHONY: run
+$(BUILD)/listen.elf: listen.c board.c board.h firmware.ld $(BUILD)/libtone.a
+	$(CC) $(CFLAGS) $(LDFLAGS) -I$(BUILD) listen.c board.c -L$(BUILD) -ltone -lgcc -o $@
+	arm-none-eabi-size $@
+
+# A .tflite file declares its own state, and would need no --state.
+$(BUILD)/libtone.a: $(BUILD)/tone.onnx
+	$(NNJIT) compile $< --emit lib -o $@ --cpu cortex-m4 $(TARGET_$(FLOAT_ABI)) --state 'next_*=*'
+
+$(BUILD)/tone.onnx: make_tone.py
+	$(PYTHON) $< $@
+
+.PHONY: run listen
 run: $(FIRMWARE)
+listen: $(BUILD)/listen.elf
+run listen:
 	qemu-system-arm -machine mps2-an386 -display none -semihosting -kernel $<

@@ -26,6 +26,11 @@ void print(const char *text) {
     for (; *text; text++) ask_host(SYS_WRITE, console, (uintptr_t)text, 1);
 }
 
+void print_number(int number) {
+    if (number > 9) print_number(number / 10);
+    print((char[]){(char)('0' + number % 10), 0});
+}
+
 void reset(void) {
 #ifdef __ARM_FP
     CPACR |= 0xFu << 20; /* The FPU starts switched off. */

@@ -19,11 +19,6 @@ static void draw(const unsigned char *pixels) {
     }
 }
 
-static void print_number(int number) {
-    if (number > 9) print_number(number / 10);
-    print((char[]){(char)('0' + number % 10), 0});
-}
-
 int main(void) {
     const unsigned char *pixels = (const unsigned char *)((size_t)picture_end - PIXELS);
     for (int i = 0; i < PIXELS; i++) image[i] = pixels[i];

@@ -6,6 +6,8 @@ import statistics
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import cycle, islice
 from typing import Any, TypeVar
 
 from rich.text import Text
@@ -15,8 +17,10 @@ from nnjit.cli import instructions, job
 from nnjit.cli.arguments import add_model, add_tensors
 from nnjit.cli.kernel_names import briefly, layers_of_calls
 from nnjit.cli.output import counted, listed_sizes, out, print_json, print_table, table, working
-from nnjit.ir.graph.types import F64
+from nnjit.errors import Code, NnjitError
+from nnjit.ir.graph.types import F64, Array
 from nnjit.runtime.jit import Loaded
+from nnjit.runtime.state import Memory
 from nnjit.tools.peak import peak_operations_per_second
 
 _Result = TypeVar("_Result")
@@ -51,29 +55,56 @@ def run(arguments: Namespace) -> int:
         _print_profile(report)
     threads = counted(report["threads"], "thread")
     out.print(f"{report['name']} for {loaded.program.target.description}, {threads}")
-    if work.sizes:
-        out.print(f"with {listed_sizes(work.sizes)}")
+    if report["sizes"]:
+        middle = " at the middle step" * bool(work.model.lengths)
+        out.print(f"with {listed_sizes(report['sizes'])}{middle}")
     spread = f" median of {report['runs']:,} runs; the fastest took {_time(report['min_ms'])}"
     out.print(Text.assemble((_time(report["median_ms"]), "bold"), spread))
     return 0
 
 
-def _repeated(action: Callable[[], _Result], seconds: float, fewest: int) -> Iterator[_Result]:
-    end = time.perf_counter() + seconds
-    for count in range(_MOST_RUNS):
-        if count >= fewest and time.perf_counter() > end:
-            return
-        yield action()
+def _steps(
+    loaded: Loaded, work: job.Job, action: Callable[[list[Array]], _Result]
+) -> Iterator[tuple[tuple[int, ...], int, _Result]]:
+    """The state's lengths, the frame's number and the result. A full state starts afresh."""
+    while True:
+        loaded.memory = Memory()
+        loaded.memory.adopt(loaded.program.state)
+        for at, inputs in cycle(enumerate(work.frames)):
+            lengths = loaded.memory.lengths
+            try:
+                yield lengths, at, action(inputs)
+            except NnjitError as failure:
+                if failure.code != Code.SIZE or not any(lengths):
+                    raise
+                break
+
+
+def _repeated(
+    loaded: Loaded,
+    work: job.Job,
+    action: Callable[[list[Array]], _Result],
+    seconds: float = _SECONDS,
+    fewest: int = _FEWEST_RUNS,
+) -> tuple[list[_Result], job.Job]:
+    """The results, and the job of the step at which the state had its median length."""
+    end, steps = time.perf_counter() + seconds, []
+    for step in islice(_steps(loaded, work, action), _MOST_RUNS):
+        steps.append(step)
+        if len(steps) >= fewest and time.perf_counter() > end:
+            break
+    lengths, at = sorted(step[:2] for step in steps)[len(steps) // 2]
+    return [step[2] for step in steps], replace(work, frames=[work.frames[at]], lengths=lengths)
 
 
 def _latency(loaded: Loaded, work: job.Job) -> dict[str, Any]:
-    def milliseconds() -> float:
+    def milliseconds(inputs: list[Array]) -> float:
         start = time.perf_counter()
-        loaded(work.inputs)
+        loaded(inputs)
         return (time.perf_counter() - start) * 1e3
 
-    list(_repeated(milliseconds, _WARM_SECONDS, 1))
-    times = list(_repeated(milliseconds, _SECONDS, _FEWEST_RUNS))
+    _repeated(loaded, work, milliseconds, _WARM_SECONDS, 1)
+    times, work = _repeated(loaded, work, milliseconds)
     return {
         "name": work.model.name,
         "target": loaded.program.target.name,
@@ -87,7 +118,7 @@ def _latency(loaded: Loaded, work: job.Job) -> dict[str, Any]:
 
 def _profile(loaded: Loaded, work: job.Job) -> dict[str, Any]:
     program = loaded.program
-    runs = list(_repeated(lambda: loaded.profile(work.inputs), _SECONDS, _FEWEST_RUNS))
+    runs, work = _repeated(loaded, work, loaded.profile)
     peak = peak_operations_per_second(program.target) * program.threads / 1e9
     kernels, names = [], layers_of_calls(work.model, program)
     for call, layers, *times in zip(program.calls, names, *runs, strict=True):

@@ -60,6 +60,8 @@ def run(arguments: Namespace) -> int:
     _say("inputs", _described(region))
     if symbols := model.graph.symbols:
         _say("sizes", listed_bounds(symbols))
+    if model.states:
+        _say("state", "whatever any number of such inputs leave")
     _say("weights", "as stored" if has_weights else "any values")
     _say("overflow", _verdict(findings.overflow))
     _say("NaN", _verdict(findings.nan))

@@ -32,6 +32,8 @@ from nnjit.ir.graph.model import Tensor
 from nnjit.ir.sizes import UNBOUNDED, Size, Symbol
 from nnjit.tools.outline import Outline, outline
 
+_LISTED_STATES = 8
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
@@ -91,6 +93,7 @@ def _report(found: Outline) -> dict[str, Any]:
         "target_triple": found.target.triple,
         "inputs": list(map(_tensor, model.inputs)),
         "outputs": list(map(_tensor, model.outputs)),
+        "states": [_tensor(Tensor(x.name, x.type.dtype, x.type.shape)) for x in model.states],
         "sizes": list(map(_size, model.graph.symbols)),
         "assumed_sizes": found.assumed,
         "layers": layers,
@@ -98,6 +101,8 @@ def _report(found: Outline) -> dict[str, Any]:
         "multiply_accumulates": program and work.total(),
         "weight_bytes": program and program.weight_bytes,
         "workspace_bytes": program and program.plan.bytes,
+        "state_bytes": program and program.state.bytes,
+        "ram_bytes": program and program.ram_bytes,
         "peak_live_bytes": program and program.plan.peak_bytes,
     }
 
@@ -133,6 +138,9 @@ def _facts(found: Outline) -> Iterator[tuple[str, str]]:
     model, counted, program = found.model, found.counted, found.program
     for side, tensors in (("input", model.inputs), ("output", model.outputs)):
         yield from ((side, f"{x.name}: {x.type}") for x in tensors)
+    yield from (("state", f"{x.name}: {x.type}") for x in model.states[:_LISTED_STATES])
+    if len(model.states) > _LISTED_STATES:
+        yield "state", f"and {len(model.states) - _LISTED_STATES} more"
     if model.graph.symbols:
         yield "sizes", listed_bounds(model.graph.symbols)
     if isinstance(program, NnjitError):
@@ -141,8 +149,10 @@ def _facts(found: Outline) -> Iterator[tuple[str, str]]:
     peak = f", fullest in {peak_kernel(counted, program)}" if program.plan.bytes else ""
     yield "weights", amount(program.weight_bytes)
     yield "workspace", amount(program.plan.bytes) + peak
+    if program.state:
+        yield "state", amount(program.state.bytes) + " for each stream"
     if (limit := model.settings.memory_limit) is not None:
-        excess = program.weight_bytes + program.plan.bytes - limit
+        excess = program.weight_bytes + program.plan.bytes + program.state.bytes - limit
         yield "limit", amount(limit) + f", exceeded by {amount(excess)}" * (excess > 0)
     sizes = listed_sizes(found.assumed), "the greatest sizes" * bool(program.symbols)
     if any(sizes):

@@ -1,4 +1,4 @@
-"""`nnjit run`: one inference, written to a file or summed up."""
+"""`nnjit run`: one inference or a sequence of them, written to a file or summed up."""
 
 from __future__ import annotations
 
@@ -38,8 +38,7 @@ def run(arguments: Namespace) -> int:
     with working(f"running {arguments.model.name}"):
         work = job.prepare(arguments, invents_inputs=False)
         with work.compiled() as compiled:
-            results = compiled(work.inputs)
-    outputs = {x.name: array for x, array in zip(work.model.outputs, results, strict=True)}
+            outputs = work.named(compiled(work.frames))
     if arguments.weights_mode == "placeholder":
         err.print(PLACEHOLDER_NOTE)
     if arguments.output:

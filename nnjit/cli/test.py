@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -51,28 +51,36 @@ def run(arguments: Namespace) -> int:
         work = job.prepare(arguments, invents_inputs=not arguments.expected)
         expected = _expected(work, arguments.expected)
         with work.compiled() as compiled:
-            if arguments.input or not work.sizes:
-                return _test(work, compiled(work.inputs), expected, arguments)
+            if work.model.states and not arguments.input:
+                work = _with_random_frames(work)
+            if arguments.input or work.model.states or not work.sizes:
+                return _test(work, compiled(work.frames), expected, arguments)
             return _test_sizes(work, compiled, arguments)
 
 
 def _expected(work: job.Job, paths: Sequence[str]) -> dict[str, Array]:
     """The files may have any value for a size that the model finds."""
+    frames = [len(work.frames)] * work.is_sequence
     outputs = [
-        replace(x, shape=tuple(substitute(size, work.sizes) for size in x.type.shape))
+        replace(x, shape=(*frames, *(substitute(size, work.sizes) for size in x.type.shape)))
         for x in work.model.outputs
     ]
     return job.read_files(paths, outputs, "output")
 
 
-def _test_sizes(
-    work: job.Job, compiled: Callable[[Sequence[Array]], list[Array]], arguments: Namespace
-) -> int:
+def _with_random_frames(work: job.Job) -> job.Job:
+    sizes = trial_sizes.frames(work.model)
+    last = f", the last with {listed_sizes(sizes[-1])}" * bool(sizes[-1])
+    out.print(f"with {counted(len(sizes), 'frame')}{last}")
+    return work.at_sizes(*sizes)
+
+
+def _test_sizes(work: job.Job, compiled: job.Runner, arguments: Namespace) -> int:
     statuses, refusals = [], []
     for trial in map(work.at_sizes, trial_sizes.trials(work.model.graph)):
         out.print(f"with {listed_sizes(trial.sizes)}")
         try:
-            results = compiled(trial.inputs)
+            results = compiled(trial.frames)
         except NnjitError as failure:
             # Random values may make the model find more than it has room for.
             if failure.code != Code.SIZE or not _is_refused(trial):
@@ -88,7 +96,7 @@ def _test_sizes(
 
 def _is_refused(work: job.Job) -> bool:
     try:
-        rounding.reference(work.model, work.inputs)
+        rounding.reference(work.model, work.frames)
     except NnjitError as failure:
         return failure.code == Code.SIZE
     return False
@@ -97,21 +105,19 @@ def _is_refused(work: job.Job) -> bool:
 def _test(
     work: job.Job, results: Sequence[Array], expected: Mapping[str, Array], arguments: Namespace
 ) -> int:
-    found = {x.name: array for x, array in zip(work.model.outputs, results, strict=True)}
-    if not expected:
-        expected = dict(
-            zip(found, rounding.reference_for(work.model, work.inputs, results), strict=True)
-        )
+    found = work.named(results)
+    expected = expected or work.named(rounding.reference_for(work.model, work.frames, results))
     for name, array in expected.items():
-        if found[name].shape != array.shape:
-            shapes = f"has shape {list(found[name].shape)}, expected {list(array.shape)}"
+        if name not in found or found[name].shape != array.shape:
+            has = f"shape {list(found[name].shape)}" if name in found else "other shapes"
+            shapes = f"has {has}, expected {list(array.shape)}"
             out.print(Text.assemble(("FAIL", "bold red"), f": `{shown(name)}` {shapes}"))
             return 1
     if arguments.tolerance is not None or arguments.expected:
         tolerance = _TOLERANCE if arguments.tolerance is None else arguments.tolerance
         checks = [_Check(name, found[name], x, tolerance) for name, x in expected.items()]
     else:
-        checks = _with_default_tolerances(work, found, expected, is_random=not arguments.input)
+        checks = _with_default_tolerances(work, results, expected, is_random=not arguments.input)
     return _compare(checks, names_outputs=len(found) > 1)
 
 
@@ -138,8 +144,9 @@ class _Check:
 
 
 def _with_default_tolerances(
-    work: job.Job, found: Mapping[str, Array], expected: Mapping[str, Array], *, is_random: bool
+    work: job.Job, results: Sequence[Array], expected: Mapping[str, Array], *, is_random: bool
 ) -> list[_Check]:
+    found = work.named(results)
     checks = [
         _Check(name, found[name], x, _scaled_tolerance(found[name].dtype, x))
         for name, x in expected.items()
@@ -147,8 +154,8 @@ def _with_default_tolerances(
     if not (outside := sum(check.wrong.size for check in checks)):
         return checks
     # Tolerances only grow, so stopping at the first pass changes no verdict.
-    for variant in rounding.variants(work.model, work.inputs, list(found.values())):
-        for check, array in zip(checks, variant, strict=True):
+    for variant in rounding.variants(work.model, work.frames, results):
+        for check, array in zip(checks, work.named(variant).values(), strict=True):
             check.allow(array)
         if not any(check.wrong.size for check in checks):
             note = f"the model's own rounding accounts for {counted(outside, 'larger difference')}"

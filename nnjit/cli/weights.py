@@ -50,8 +50,8 @@ def run(arguments: Namespace) -> int:
 def _export(arguments: Namespace) -> None:
     with working(f"exporting {arguments.model.name}"):
         # As the front end gives it, before quantising adds tensors that are not the model's own.
-        reading = parse_options(options_of(arguments), needs_weights=True)
-        model = parse.read(arguments.model).build(reading)
+        source = parse.read(arguments.model, options := options_of(arguments))
+        model = source.build(parse_options(options, needs_weights=True))
         warn(model.warnings)
         tensors = {name: tensor for name, tensor in model.payload.items() if tensor.learned}
         provenance = _provenance(model, arguments.model)

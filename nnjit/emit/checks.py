@@ -45,8 +45,7 @@ def _has_static_workspace(program: Program, kind: Kind) -> bool:
 def check_reach(program: Program, kind: Kind, weights_mode: str) -> None:
     """Code finds its static data by 32-bit offsets. This reads no weight, so it is quick."""
     weights = 0 if weights_mode in ("archive", "placeholder") else program.weight_bytes
-    tensors = sum(buffer.type.bytes for buffer in (*program.inputs, *program.outputs))
-    rest, most = program.plan.bytes + program.state.bytes + tensors, limits.STATIC.most
+    rest, most = program.ram_bytes, limits.STATIC.most
     static = rest if _has_static_workspace(program, kind) else 0
     smaller = "lower the bounds of `--dim`" if program.symbols else "use smaller inputs"
     if static + weights > most:

@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from nnjit.errors import NnjitError
-from nnjit.ir.graph.evaluate import Evaluator
+from nnjit.ir.graph.evaluate import EvaluatedStream, Evaluator
 from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.primitives import Elementwise, Result
 from nnjit.ir.graph.types import F32, F64, I8, U8, Array
+
+Frames: TypeAlias = Sequence[Sequence[Array]]
+"""The inputs of successive calls. Results are the outputs of them all, in one list."""
 
 _TRIALS = 8
 
@@ -47,22 +50,26 @@ def _is_quantised(model: Model) -> bool:
     return any(node.type.dtype in (I8, U8) for node in model.graph.nodes)
 
 
-def reference(model: Model, inputs: Sequence[Array]) -> list[Array]:
+def _results(model: Model, evaluator: Evaluator, frames: Frames) -> list[Array]:
+    return [x for outputs in map(EvaluatedStream(model, evaluator), frames) for x in outputs]
+
+
+def reference(model: Model, frames: Frames) -> list[Array]:
     """In float64, unless the model quantises: its steps fall where float32 puts them."""
-    return Evaluator(model.payload, wide=not _is_quantised(model)).outputs(model.graph, inputs)
+    return _results(model, Evaluator(model.payload, wide=not _is_quantised(model)), frames)
 
 
-def reference_for(model: Model, inputs: Sequence[Array], like: Sequence[Array]) -> list[Array]:
+def reference_for(model: Model, frames: Frames, like: Sequence[Array]) -> list[Array]:
     """Rounding may change how many elements a model finds. Then a variant may have these shapes."""
-    results = reference(model, inputs)
-    return results if _are_alike(results, like) else next(variants(model, inputs, like), results)
+    results = reference(model, frames)
+    return results if _are_alike(results, like) else next(variants(model, frames, like), results)
 
 
 def _are_alike(results: Sequence[Array], others: Sequence[Array]) -> bool:
     return [x.shape for x in results] == [x.shape for x in others]
 
 
-def variants(model: Model, inputs: Sequence[Array], like: Sequence[Array]) -> Iterator[list[Array]]:
+def variants(model: Model, frames: Frames, like: Sequence[Array]) -> Iterator[list[Array]]:
     """Results in the model's own types, each as right as any other, and none from compiled code.
 
     Only those with the shapes of `like` are given.
@@ -74,5 +81,5 @@ def variants(model: Model, inputs: Sequence[Array], like: Sequence[Array]) -> It
     for evaluator in (Evaluator(model.payload), *jostled):
         # An index worked out in floats may be moved out of its range.
         with suppress(NnjitError):
-            if _are_alike(results := evaluator.outputs(model.graph, inputs), like):
+            if _are_alike(results := _results(model, evaluator, frames), like):
                 yield results

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
@@ -26,6 +26,7 @@ def read_tensors(
     tensors: Sequence[Tensor],
     side: str = "input",
     notes: list[Diagnostic] | None = None,
+    fitter: Callable[[Lazy, Tensor, str, Place], Array] | None = None,
 ) -> dict[str, Array]:
     """A value for each of `tensors`, which are the model's inputs or its outputs, as `side` says.
 
@@ -59,7 +60,7 @@ def read_tensors(
                 place, coding = Place(str(path)), tensor.quantisation
                 if coding and notes is not None and is_float(stored.type.dtype):
                     stored = _quantised(stored, tensor, coding, place, notes)
-                arrays[name] = fit(stored, tensor, side, place)
+                arrays[name] = (fitter or fit)(stored, tensor, side, place)
             elif side == "input":
                 message = f"input `{name}`, {tensor.dtype}{shown(tensor.shape)}, has no value"
                 errors.add(Code.INPUT, message, hint=f"add --input {name}=FILE")

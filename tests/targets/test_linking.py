@@ -1,6 +1,7 @@
 """Objects for other machines, in the hands of those machines' own toolchains."""
 
 import os
+import re
 import sys
 
 import numpy as np
@@ -43,6 +44,15 @@ def test_the_example_firmware_reads_a_digit(tmp_path, abi, precision, digit):
     words = [f"{name}={value}" for name, value in (settings | {"NNJIT": " ".join(NNJIT)}).items()]
     said = output_of(needs.tool("make"), "-C", needs.ROOT / "examples/firmware", "run", *words)
     assert f"digit {digit} (" in said.decode()
+
+
+def test_the_example_firmware_hears_a_tone(tmp_path):
+    """It sounds from 600 to 800 ms, after two others. No single frame is enough to tell."""
+    machines.require(cpu="cortex-m4")
+    words = f"BUILD={tmp_path}", f"NNJIT={' '.join(NNJIT)}", f"PYTHON={sys.executable}"
+    said = output_of(needs.tool("make"), "-C", needs.ROOT / "examples/firmware", "listen", *words)
+    (on, start), (off, end) = re.findall(r"tone (on|off) at (\d+) ms", said.decode())
+    assert (on, off) == ("on", "off") and 610 < int(start) < 650 and 800 < int(end) < 850
 
 
 @pytest.mark.parametrize(

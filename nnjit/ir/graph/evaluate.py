@@ -128,8 +128,10 @@ def constant_value(node: Node, payload: Payload) -> Array:
 class EvaluatedStream:
     """What a model's calls mean: the outputs that are its state come back as inputs."""
 
-    def __init__(self, model: Model, *, wide: bool = False) -> None:
-        self._model, self._evaluator = model, Evaluator(model.payload, wide)
+    def __init__(
+        self, model: Model, evaluator: Evaluator | None = None, *, wide: bool = False
+    ) -> None:
+        self._model, self._evaluator = model, evaluator or Evaluator(model.payload, wide)
         self.state = [state.fresh() for state in model.states]
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:

@@ -130,3 +130,8 @@ class Model:
     settings: Settings = Settings()
     warnings: tuple[Diagnostic, ...] = ()
     states: tuple[State, ...] = ()
+
+    @property
+    def lengths(self) -> tuple[Symbol, ...]:
+        """The sizes that the state holds."""
+        return tuple(dict.fromkeys(state.length for state in self.states if state.length))

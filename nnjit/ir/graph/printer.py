@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 
+from nnjit.ir.graph.model import State
 from nnjit.ir.graph.nodes import Check, Constant, Graph, Measure, Node
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.primitives import Apply, Extents
@@ -18,13 +19,14 @@ from nnjit.ir.sizes import most
 _SHOWN_ELEMENTS = 8
 
 
-def graph_text(graph: Graph, payload: Payload) -> str:
+def graph_text(graph: Graph, payload: Payload, states: Sequence[State] = ()) -> str:
     given = ", ".join(with_bounds(symbol) for symbol in graph.symbols if not symbol.is_found)
-    lines = *([f"sizes {given}"] if given else []), *_lines(graph, payload)
+    lines = *([f"sizes {given}"] if given else []), *_lines(graph, payload, states)
     return "".join(f"{line}\n" for line in lines)
 
 
-def _lines(graph: Graph, payload: Payload) -> Iterator[str]:
+def _lines(graph: Graph, payload: Payload, states: Sequence[State] = ()) -> Iterator[str]:
+    held = graph.inputs[len(graph.inputs) - len(states) :]
     names: dict[Node, str] = {}
     count = 0
     for node in graph.nodes:
@@ -41,13 +43,17 @@ def _lines(graph: Graph, payload: Payload) -> Iterator[str]:
             continue
         names[node], count = f"%{count}", count + 1
         name = node.op.function if isinstance(node.op, Apply) else type(node.op).__name__.lower()
+        name = "state" if node in held else name
         attributes = [] if isinstance(node.op, Apply) else _attributes(node.op)
         arguments = ", ".join((*(names[x] for x in node.operands), *attributes))
         layer = f"  # {origin}" if node.operands or isinstance(node.op, Extents) else ""
         yield f"{names[node]}: {node.type} = {name}({arguments}){layer}"
         for body in bodies(node.op):
             yield from (f"    {line}" for line in _lines(body, payload))
-    yield f"return {', '.join(names[node] for node in graph.outputs)}"
+    count = len(graph.outputs) - len(states)
+    for state, node in zip(states, graph.outputs[count:], strict=True):
+        yield f"next {state.name} = {names[node]}"
+    yield f"return {', '.join(names[node] for node in graph.outputs[:count])}"
 
 
 def _attributes(op: object) -> Iterator[str]:

@@ -45,14 +45,15 @@ _STEMS = {Space.CONSTANT: "w", Space.SCRATCH: "tmp"}
 
 
 def program_text(program: Program) -> str:
-    target, plan = program.target, program.plan
+    target, plan, state = program.target, program.plan, program.state
     lines = [
         f"program {program.name}, for {target.name} on {target.triple}",
         f"  threads {program.threads}, weights {program.weight_bytes} bytes,"
-        f" workspace {plan.bytes} bytes",
+        f" workspace {plan.bytes} bytes" + f", state {state.bytes} bytes" * bool(state),
     ]
+    lines += (f"  {_place(program, x.buffer)}, holds {x.type}" for x in state.tensors)
     for symbol in program.symbols:
-        source = "found" if symbol.is_found else "given"
+        source = "found" if symbol.is_found else "held" if symbol in state.lengths else "given"
         lines.append(f"  {source} {_formula(symbol.size)}, from {symbol.least} to {symbol.most}")
     for call in program.checks:
         lines += (f"  {check}" for check in _checks(call))
@@ -104,6 +105,8 @@ def _place(program: Program, buffer: Buffer) -> str:
     where = f"{buffer.space.name.lower()} {buffer.name}"
     if slot := program.plan.slots.get(buffer):
         return f"{where}, at bytes {slot.offset}..{slot.offset + slot.bytes}"
+    if (offset := program.state.offsets.get(buffer)) is not None:
+        return f"{where}, at bytes {offset}..{offset + buffer.type.bytes}"
     return where
 
 

@@ -180,6 +180,12 @@ class Program:
         return self.target.natural_align
 
     @property
+    def ram_bytes(self) -> int:
+        """All that one inference needs, with its inputs and outputs."""
+        tensors = sum(buffer.type.bytes for buffer in (*self.inputs, *self.outputs))
+        return self.plan.bytes + self.state.bytes + tensors
+
+    @property
     def weight_bytes(self) -> int:
         return sum(buffer.type.bytes for buffer in self.constants)
 

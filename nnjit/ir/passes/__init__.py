@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from nnjit.ir.graph.model import State
 from nnjit.ir.graph.nodes import Graph
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.printer import graph_text
@@ -40,11 +43,11 @@ def simplify(graph: Graph, payload: Payload, passes: tuple[Pass, ...] = PASSES) 
     return graph
 
 
-def passes_text(graph: Graph, payload: Payload) -> str:
+def passes_text(graph: Graph, payload: Payload, states: Sequence[State] = ()) -> str:
     """The graph as it is given, and after each pass."""
-    sections = [f"# as read\n{(before := graph_text(graph, payload))}"]
+    sections = [f"# as read\n{(before := graph_text(graph, payload, states))}"]
     for run in PASSES:
-        after = graph_text(graph := run(graph, payload), payload)
+        after = graph_text(graph := run(graph, payload), payload, states)
         sections.append(
             f"# after {run.__name__}" + (": no change\n" if after == before else f"\n{after}")
         )

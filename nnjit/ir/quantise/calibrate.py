@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from nnjit.errors import Code, Diagnostic
+from nnjit.errors import Code, Diagnostic, NnjitError
 from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.graph.nodes import Graph, Node
@@ -31,16 +31,32 @@ def quantise(model: Model, samples: Sequence[Sequence[Array]] | None) -> Model:
         return replace(model, graph=convert(graph, model.payload, None))
     survey: Survey = {}
     evaluator = _holding(model.payload)
-    expected = [_surveyed(evaluator, graph, sample, survey) for sample in samples]
+    expected = list(_streamed(model, partial(_surveyed, evaluator, graph, survey), samples))
     graph = fold_constants(convert(graph, model.payload, survey), model.payload)
     evaluator = _holding(model.payload)
-    found = [evaluator.outputs(graph, sample) for sample in samples]
+    found = list(_streamed(model, partial(evaluator.outputs, graph), samples))
     notes = (
         note
         for at, tensor in enumerate(model.outputs)
         for note in _report(tensor, [(x[at], y[at]) for x, y in zip(found, expected, strict=True)])
     )
     return replace(model, graph=graph, warnings=(*model.warnings, *notes))
+
+
+def _streamed(
+    model: Model, step: Callable[[list[Array]], list[Array]], samples: Sequence[Sequence[Array]]
+) -> Iterator[list[Array]]:
+    """The samples are successive frames. One that a growing state cannot take starts it afresh."""
+    state = fresh = [x.fresh() for x in model.states]
+    for sample in samples:
+        try:
+            results = step([*sample, *state])
+        except NnjitError as failure:
+            if failure.code != Code.SIZE or not model.lengths:
+                raise
+            results = step([*sample, *fresh])
+        state = results[len(model.outputs) :]
+        yield results[: len(model.outputs)]
 
 
 def _folded(model: Model) -> Graph:
@@ -56,7 +72,7 @@ def _holding(payload: Payload) -> Evaluator:
 
 
 def _surveyed(
-    evaluator: Evaluator, graph: Graph, sample: Sequence[Array], survey: Survey
+    evaluator: Evaluator, graph: Graph, survey: Survey, sample: Sequence[Array]
 ) -> list[Array]:
     """Widens each tensor's range to hold this sample's values, and gives the outputs."""
     outputs: dict[Node, Array] = {}

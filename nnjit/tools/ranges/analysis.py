@@ -172,7 +172,7 @@ class Analysis:
             if all(map(Interval.covers, states, results)):
                 return results
             widest = (Interval.anything(type.dtype) for type in loop.results)
-            states = list(map(_widened, states, results, widest))
+            states = list(map(opened, states, results, widest))
 
 
 def _may_fail(op: Measure | Check, operands: Sequence[Interval]) -> bool:
@@ -183,7 +183,8 @@ def _may_fail(op: Measure | Check, operands: Sequence[Interval]) -> bool:
     return not Interval.between(op.symbol.least, op.symbol.most).covers(*operands)
 
 
-def _widened(state: Interval, result: Interval, widest: Interval) -> Interval:
+def opened(state: Interval, result: Interval, widest: Interval) -> Interval:
+    """With no bound on each side where the result has passed it."""
     low = widest.low if np.any(result.low < state.low) else state.low
     high = widest.high if np.any(result.high > state.high) else state.high
     return Interval.between(low, high, state.nan or result.nan)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from nnjit.ir.graph.primitives import Softmax, Transpose
 from nnjit.ir.graph.types import Array
 from nnjit.ir.passes import simplify
 from nnjit.ir.sizes import most
-from nnjit.tools.ranges.analysis import Analysis
-from nnjit.tools.ranges.interval import Interval, varies
+from nnjit.tools.ranges.analysis import Analysis, opened
+from nnjit.tools.ranges.interval import Interval, hull, varies
 from nnjit.tools.ranges.reductions import elements, softmax_error
 from nnjit.tools.ranges.region import Region
+
+# A state that still leaves its bounds after this many calls is taken to have none.
+_TURNS = 4
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,8 @@ class Output:
 
     @property
     def sum_error(self) -> float:
-        _, count = elements(self.tensor.type, self.summed_axes)
-        return softmax_error(self.tensor.dtype, count)
+        _, terms = elements(self.tensor.type, self.summed_axes)
+        return softmax_error(self.tensor.dtype, terms)
 
     @property
     def class_axis(self) -> int | None:
@@ -63,14 +67,33 @@ def prove(
 ) -> Findings:
     # Folding rounds the weights anew, so the bounds must be those of the graph that is compiled.
     graph = simplify(model.graph, model.payload)
-    analysis = Analysis(model.payload, reads_weights, strict_math)
     with np.errstate(all="ignore"):
-        bounds = analysis.outputs(graph, [region.interval(tensor) for tensor in model.inputs])
+        inputs = [region.interval(tensor) for tensor in model.inputs]
+        states = [Interval.at(state.fresh()).uniform() for state in model.states]
+        # Bounds that hold a fresh state, and that no call leaves, hold for a stream of any length.
+        for turn in count():
+            analysis = Analysis(model.payload, reads_weights, strict_math)
+            bounds = analysis.outputs(graph, [*inputs, *states])
+            nexts = [x.uniform() for x in bounds[len(model.outputs) :]]
+            if all(map(Interval.covers, states, nexts)):
+                break
+            widest = (Interval.anything(state.type.dtype) for state in model.states)
+            states = list(
+                map(opened, states, nexts, widest)
+                if turn >= _TURNS
+                else map(_joined, states, nexts)
+            )
     outputs = map(Output, model.outputs, bounds, map(_summed_axes, graph.outputs))
     # An output may be a constant, which no operation gives.
     nans = (node.origin for node, bound in zip(graph.outputs, bounds, strict=True) if bound.nan)
     nan = analysis.nan or next(nans, None)
     return Findings(tuple(outputs), analysis.overflow, nan, analysis.bad_index, analysis.bad_size)
+
+
+def _joined(state: Interval, result: Interval) -> Interval:
+    """A state is in memory, so it keeps nothing of the operation that made it."""
+    both = hull(state, result)
+    return Interval.between(both.low, both.high, both.nan)
 
 
 def _summed_axes(node: Node) -> tuple[int, ...]:
