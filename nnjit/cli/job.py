@@ -69,7 +69,7 @@ class Job:
 
     def named(self, results: Sequence[Array]) -> dict[str, Array]:
         """A sequence's results are stacked, or if their shapes differ, named `OUTPUT/FRAME`."""
-        outputs, found = self.model.outputs, {}
+        outputs, found = self.model.outputs, dict[str, Array]()
         for at, tensor in enumerate(outputs):
             arrays = results[at :: len(outputs)]
             if len({array.shape for array in arrays}) > 1:

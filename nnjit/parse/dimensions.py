@@ -121,7 +121,8 @@ class Lessons:
         """None if there is nothing to learn."""
         graph = model.graph
         conditions = [x.op.condition for x in graph.entry_checks if isinstance(x.op, Check)]
-        given = [refine.narrowed(x, conditions) for x in graph.symbols if not x.is_found]
+        pairs = ((x, refine.narrowed(x, conditions)) for x in graph.symbols if not x.is_found)
+        given = [replace(y, most=x.most) if x.name in options.capacities else y for x, y in pairs]
         narrowed = {symbol.name: symbol.size for symbol in given}
         unified = refine.unified(given, conditions)
         renamed: dict[str, str] = {}

@@ -20,6 +20,8 @@ class ParseOptions:
     needs_weights: bool = True
     """If not, missing weights are an error only when something reads them."""
     bounds: Mapping[str, Bounds] = field(default_factory=dict)
+    capacities: frozenset[str] = frozenset()
+    """These keep their upper bounds: a state may reach a length from which no call can start."""
 
 
 def parse_options(options: Options, needs_weights: bool) -> ParseOptions:

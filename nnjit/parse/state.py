@@ -46,6 +46,7 @@ class Stateful:
             x for x in self.whole.inputs if x.name in self.names and x.name not in options.shapes
         )
         own = {n: None for x in unshaped for n in x.shape if isinstance(n, str) and n not in public}
+        options = replace(options, capacities=frozenset(own.keys() & options.bounds.keys()))
         open_ = {
             x: (0, UNBOUNDED) for x in own if x not in options.dims and x not in options.bounds
         }

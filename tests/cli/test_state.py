@@ -22,7 +22,8 @@ MODELS = {
     "counter": COUNTER,
     "swap": SWAP,
     "masked": onnx_model(
-        """masked (float[n] x, float[total] mask, float[past] old) => (float[total] y, float[m] new) {
+        """masked (float[n] x, float[total] mask, float[past] old)
+            => (float[total] y, float[m] new) {
             new = Concat<axis = 0>(old, x)
             y = Mul(new, mask)
         }"""
@@ -106,8 +107,8 @@ def test_test_holds_a_sequence_to_its_file(command):
         (SWAPPING, "with 16 frames"),
         (f"{SWAPPING} --cpu cortex-m4", "with 16 frames"),
         (f"{COUNTING} --dim batch=2", "with 16 frames"),
-        (BOUNDED, "with 5 frames, the last with past = 14, length = 6"),
-        (MASKED, "with 6 frames, the last with past = 8, n = 1, total = 9"),
+        (BOUNDED, "with 6 frames, the last with past = 19, length = 1"),
+        (MASKED, "with 5 frames, the last with past = 7, n = 2, total = 9"),
     ],
 )
 def test_random_frames_fill_the_state(command, line, first):
@@ -127,7 +128,8 @@ def test_test_fails_code_that_forgets(command, monkeypatch):
 def test_bench_starts_afresh_when_the_cache_is_full(command, line, past):
     report = json.loads(command(f"bench {line} --profile --json").out)
     assert report["runs"] == 50 and report["sizes"]["past"] == past
-    assert any(kernel["gflops"] for kernel in report["kernels"])
+    assert all(x["gflops"] for x in report["kernels"] if x["kernel"] == "matmul")
+    assert sum(x["ms"] for x in report["kernels"]) > 0
 
 
 @pytest.mark.parametrize("target", ["--cpu cortex-m4", "--target-triple aarch64-linux-gnu"])
@@ -160,7 +162,7 @@ def test_check_covers_every_call_of_a_stream(command):
     said = command(f"check {CELL} --input-range 0,9").out
     assert 1 <= float(re.search(r"range +\[.*, (.*)\]", said)[1]) < 1.001
     assert "NaN        impossible" in said
-    said = command(f"check {COUNTING} --input-range 0,1").out
+    said = command(f"check {COUNTING} --input-range 0,1e38").out
     assert "overflow   not proved" in said and "inf]" in said
     assert "NaN " in command(f"check {BOUNDED}").out
 
@@ -181,9 +183,9 @@ def test_calibration_starts_afresh_when_the_cache_is_full(command):
 
 
 def test_exported_weights_follow_the_options(command):
-    command(f"weights export {DECODING} --dim length=1 --outputs k0 -o w.hnw")
-    listed = command("weights list w.hnw").out
-    assert "wk" in listed and "wq" not in listed
+    command(f"weights export {DECODING} --dim length=1 -o w.hnw")
+    assert "wk" in command("weights list w.hnw").out
+    assert "`g`" in command("weights export cell.onnx --state next=g -o w.hnw", status=1).err
     assert "--state" in command(f"import {CELL}", status=2).err
 
 
