@@ -14,7 +14,7 @@ from nnjit.ir.graph.model import Tensor, is_symbolic, shown
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import Array, is_integral
 from nnjit.options import Options
-from nnjit.parse.source import Editable, Source
+from nnjit.parse.source import Source
 from nnjit.parse.state import Stateful
 from nnjit.weights import tensor_files
 
@@ -22,8 +22,6 @@ from nnjit.weights import tensor_files
 def with_signature(source: Source, options: Options) -> Source:
     if not (options.constants or options.outputs or options.state):
         return source
-    if not isinstance(source, Editable):
-        raise error(Code.OPTION, "this format's inputs and outputs cannot be changed")
     constants = _constants(source, options.constants)
     declared = [tensor.name for tensor in source.outputs]
     free = [tensor.name for tensor in source.inputs if tensor.name not in constants]
@@ -39,7 +37,7 @@ def with_signature(source: Source, options: Options) -> Source:
     return Stateful(edited, tuple(name for _, name in pairs), source.place) if pairs else edited
 
 
-def _constants(source: Editable, given: Mapping[str, Any]) -> dict[str, Array]:
+def _constants(source: Source, given: Mapping[str, Any]) -> dict[str, Array]:
     tensors, errors, arrays = {tensor.name: tensor for tensor in source.inputs}, Errors(), {}
     for name, value in given.items():
         if name not in tensors:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Collection, Container, Mapping, Sequence
+from typing import Protocol
 
-from nnjit.errors import Place
+from nnjit.errors import Code, Errors, Place, did_you_mean
 from nnjit.ir.graph.model import Model, Tensor
 from nnjit.ir.graph.types import Array
 from nnjit.parse.options import ParseOptions
@@ -26,11 +26,15 @@ class Source(Protocol):
 
     def build(self, options: ParseOptions) -> Model: ...
 
-
-@runtime_checkable
-class Editable(Source, Protocol):
     @property
     def place(self) -> Place: ...
 
     def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> Source:
         """With these of its inputs constant, and with these tensors as its outputs."""
+
+
+def check_names(outputs: Sequence[str], tensors: Collection[str], place: Place) -> None:
+    errors = Errors()
+    for name in sorted(set(outputs).difference(tensors)):
+        errors.add(Code.OPTION, f"no tensor is named `{name}`", place, did_you_mean(name, tensors))
+    errors.raise_any()

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from nnjit.errors import Code, Errors, NnjitError, Place
 from nnjit.ir.graph.model import Model, State, Tensor, shown
 from nnjit.ir.graph.nodes import Check, Graph, Node, Origin
-from nnjit.ir.graph.types import TensorType
+from nnjit.ir.graph.types import Array, TensorType
 from nnjit.ir.sizes import UNBOUNDED, Condition, Dim, Size, at_most, least
 from nnjit.parse.options import ParseOptions
 from nnjit.parse.source import Source
@@ -38,6 +40,10 @@ class Stateful:
 
     def inputs_with(self, names: Container[str]) -> tuple[Tensor, ...]:
         return tuple(x for x in self.whole.inputs_with(names) if x.name not in self.names)
+
+    def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> Stateful:
+        fed_back = (tensor.name for tensor in self.whole.outputs[-len(self.names) :])
+        return replace(self, whole=self.whole.edited(constants, [*outputs, *fed_back]))
 
     def build(self, options: ParseOptions) -> Model:
         """A dimension that only states have needs no option: it grows, or the model settles it."""
@@ -92,8 +98,8 @@ class Stateful:
         inputs = tuple(tensor for tensor in model.inputs if tensor.name not in self.names)
         lengths: dict[Size, Size] = {size: size for x in inputs for size in x.type.shape}
         for before, after in self._pairs(model):
-            states.append(state := State(before.name, before.type))
-            if hint := _misfit(state, after.type, lengths):
+            states.append(state := State(before.name, before.type, _zeros(before)))
+            if hint := _misfit(state, after.type, lengths) or _recoded(before, after):
                 sides = (f"`{x.name}`, {x.dtype.name}{shown(x.shape)}" for x in (after, before))
                 errors.add(
                     Code.SHAPE,
@@ -129,6 +135,18 @@ class Stateful:
         return replace(
             model, graph=graph, inputs=inputs, outputs=outputs, states=(*states, *model.states)
         )
+
+
+def _zeros(tensor: Tensor) -> Array | None:
+    """What stands for 0, if that is not 0."""
+    if tensor.quantisation and tensor.quantisation.zero_point and tensor.type.is_fixed:
+        return np.full(tensor.type.fixed_shape, tensor.quantisation.zero_point, tensor.dtype)
+    return None
+
+
+def _recoded(before: Tensor, after: Tensor) -> str:
+    is_alike = before.quantisation == after.quantisation
+    return "" if is_alike else "a state keeps its scale and its zero point"
 
 
 def _misfit(state: State, new: TensorType, lengths: dict[Size, Size]) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from heapq import heappop, heappush
 from itertools import pairwise
@@ -21,6 +22,15 @@ class Flow:
     operands: dict[str, list[str]]
     outputs: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]
+
+    def ending_at(self, outputs: Sequence[str]) -> Flow:
+        """With the inputs, and the layers that these need."""
+        needed = {*outputs, *(name for name, sources in self.operands.items() if not sources)}
+        for layer in reversed(self.order):
+            if layer.name.text in needed:
+                needed.update(self.operands[layer.name.text])
+        order = tuple(layer for layer in self.order if layer.name.text in needed)
+        return replace(self, order=order, outputs=tuple(outputs))
 
 
 def trace(program: Program) -> Flow:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from nnjit import limits
-from nnjit.errors import Code, Diagnostic, Errors, did_you_mean, error
+from nnjit.errors import Code, Diagnostic, Errors, Place, did_you_mean, error
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.model import Layer, Model, Settings, Tensor, shown
 from nnjit.ir.graph.nodes import Origin
-from nnjit.ir.graph.types import F32, F64
+from nnjit.ir.graph.types import F32, F64, Array
 from nnjit.ir.sizes import Size, Symbol
 from nnjit.parse.nnl.config import Config, place_of, read_config
 from nnjit.parse.nnl.flow import Flow, trace
@@ -22,6 +22,7 @@ from nnjit.parse.nnl.parameters import bind
 from nnjit.parse.nnl.site import Site, shape_of
 from nnjit.parse.nnl.syntax import Declaration, Program
 from nnjit.parse.options import ParseOptions
+from nnjit.parse.source import check_names
 from nnjit.weights.sources import Weights, open_weights
 
 _BATCH = "batch"
@@ -35,6 +36,12 @@ class NnlSource:
     flow: Flow
     arguments: dict[str, dict[str, Any]]
     """The converted parameters of each layer."""
+    constants: Mapping[str, Array] = field(default_factory=dict)
+    """Inputs of the file's that are inputs no longer."""
+
+    @property
+    def place(self) -> Place:
+        return self.program.name.place
 
     @cached_property
     def _tensors(self) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
@@ -53,6 +60,11 @@ class NnlSource:
         if _BATCH not in names:
             return self.inputs
         return tuple(replace(x, shape=(_BATCH, *x.shape[1:])) for x in self.inputs)
+
+    def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> NnlSource:
+        check_names(outputs, [layer.name.text for layer in self.flow.order], self.place)
+        flow = self.flow.ending_at(outputs)
+        return replace(self, flow=flow, constants={**self.constants, **constants})
 
     def build(self, options: ParseOptions) -> Model:
         program, config = self.program, self.config
@@ -73,24 +85,26 @@ class NnlSource:
                 operands = (values[source] for source in sources)
                 value = LAYERS[origin.kind](site, *operands, **self.arguments[name])
                 site.type(value.shape, f"the output of `{name}`")
-                if not sources:
-                    inputs[name], value = value, self._preprocessed(value, name)
-                values[name] = value
+                if name in self.constants:
+                    value = builder.literal(self.constants[name], dtype).broadcast(value.shape)
+                elif not sources:
+                    inputs[name] = value
+                values[name] = value if sources else self._preprocessed(value, name)
                 layers.append(Layer(origin, (value.type,), site.parameters))
             limits.stop_if_over(errors)
         errors.raise_any()
         _check_shapes(inputs, options)
         if options.needs_weights:
             builder.payload.update(weights.check())
-            warnings += weights.warnings()
+            warnings += weights.warnings(_stored(weights, self.flow.operands.keys() - values))
 
-        outputs = {name: values[name] for name in self.flow.outputs}
+        outputs = [(name, values[name]) for name in self.flow.outputs]
         return Model(
             program.name.text,
-            builder.graph(inputs.values(), outputs.values()),
+            builder.graph(inputs.values(), (x for _, x in outputs)),
             builder.payload,
             tuple(Tensor(name, x.dtype, x.shape) for name, x in inputs.items()),
-            tuple(Tensor(name, x.dtype, x.shape) for name, x in outputs.items()),
+            tuple(Tensor(name, x.dtype, x.shape) for name, x in outputs),
             tuple(layers),
             Settings(
                 target=config.target,
@@ -130,6 +144,11 @@ class NnlSource:
         errors.raise_any()
         mean, std = (x.builder.literal(row, x.dtype) for row in self.config.statistics.values())
         return (x - mean) / std
+
+
+def _stored(weights: Weights, layers: Container[str]) -> Iterator[str]:
+    """The names of these layers' weights. The file is opened only if they are asked for."""
+    yield from (name for name in weights.index if name.rpartition(".")[0] in layers)
 
 
 def checked(program: Program, folder: Path) -> NnlSource:

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from onnx import ModelProto, TensorProto, ValueInfoProto
 
 from nnjit import limits
-from nnjit.errors import Code, Errors, NnjitError, Place, did_you_mean, error
+from nnjit.errors import Code, Errors, NnjitError, Place, error
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.model import ANY_SHAPE, Layer, Model, Settings, Tensor
 from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
@@ -23,6 +23,7 @@ from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type
 from nnjit.parse.onnx.translate import Translated, Translator
 from nnjit.parse.options import ParseOptions
+from nnjit.parse.source import check_names
 from nnjit.weights.formats.onnx_file import read_model
 from nnjit.weights.sources import open_weights
 
@@ -59,22 +60,17 @@ class OnnxSource:
         return self.inputs
 
     def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> OnnxSource:
-        graph, errors = self.proto.graph, Errors()
-        names = [
-            *(x for node in graph.node for x in node.output if x),
-            *(x.name for x in graph.input),
-        ]
-        for name in sorted(set(outputs) - {*names, *initializers(graph)}):
-            errors.add(
-                Code.OPTION, f"no tensor is named `{name}`", self.place, did_you_mean(name, names)
-            )
-        errors.raise_any()
+        graph = self.proto.graph
+        made = (name for node in graph.node for name in node.output if name)
+        check_names(
+            outputs, [*made, *(x.name for x in graph.input), *initializers(graph)], self.place
+        )
         declared = {tensor.name: tensor for tensor in self.outputs}
         return replace(
             self,
             inputs=tuple(tensor for tensor in self.inputs if tensor.name not in constants),
             outputs=tuple(declared.get(name, Tensor(name, F32, ANY_SHAPE)) for name in outputs),
-            constants=constants,
+            constants={**self.constants, **constants},
         )
 
     def translator(self, options: ParseOptions) -> Translator:

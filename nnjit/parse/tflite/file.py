@@ -7,7 +7,7 @@ import re
 import struct
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tflite
@@ -15,11 +15,13 @@ from flatbuffers.number_types import Int32Flags
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError, Place, error
-from nnjit.ir.graph.types import BOOL, F16, I64, NUMBERS, U8, U64, Array, DType, TensorType
+from nnjit.ir.graph.types import BOOL, F16, I32, I64, NUMBERS, U8, U64, Array, DType, TensorType
 
 _VERSION = 3
 _CODE_SLOT = 10
 _DTYPES = {dtype.name.upper(): dtype for dtype in (*NUMBERS - {U64}, F16, BOOL)}
+# A handle holds the number of a resource variable.
+_DTYPES["RESOURCE"] = I32
 # What the generated accessors raise on an offset that leads outside the file.
 _BAD_OFFSET = (struct.error, IndexError, ValueError, TypeError, OverflowError)
 
@@ -40,6 +42,9 @@ class Entry:
     data: Array | None
     """The bytes of a constant."""
     refusal: str
+    is_variable: bool
+    """Whether it keeps its value from one call to the next."""
+    is_handle: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +54,25 @@ class Call:
     kind: str
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    intermediates: tuple[int, ...]
+    """Tensors that only give the scales of values inside the operator."""
     options: dict[str, Any]
+
+    @property
+    def subgraphs(self) -> list[int]:
+        return [at for name, at in self.options.items() if name.endswith("subgraph_index")]
 
 
 @dataclass(frozen=True, eq=False)
-class File:
-    """The first subgraph, which is the model itself."""
-
+class Subgraph:
     tensors: tuple[Entry, ...]
     calls: tuple[Call, ...]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+
+
+File: TypeAlias = dict[int, Subgraph]
+"""Subgraph 0, which is the model itself, and those that it leads to."""
 
 
 @cache
@@ -82,7 +95,7 @@ class _Reader:
         self.data, self.place = data, place
         self.model = tflite.Model.GetRootAs(data)
         # Many tables may point at one vector, so the file's length is no bound on its contents.
-        self.items = 0
+        self.items = self.tensors = self.calls = 0
 
     def _malformed(self, message: str) -> NnjitError:
         return error(Code.MALFORMED_MODEL, message, self.place)
@@ -107,18 +120,34 @@ class _Reader:
         if (version := self.model.Version()) != _VERSION:
             message = f"expected version {_VERSION} of the TFLite schema, found {version}"
             raise error(Code.UNSUPPORTED, message, self.place)
-        graph = self.model.Subgraphs(0) if self.model.SubgraphsLength() else None
-        if graph is None or not graph.OutputsLength():
+        if (
+            not (count := self.model.SubgraphsLength())
+            or not self.model.Subgraphs(0).OutputsLength()
+        ):
             raise self._malformed("the model has no graph with outputs")
-        limits.TENSORS.check(graph.TensorsLength(), "the model", self.place)
-        limits.LAYERS.check(graph.OperatorsLength(), "the model", self.place)
+        file, waiting = File(), [0]
+        while waiting:
+            if (index := waiting.pop()) not in range(count):
+                raise self._malformed(f"subgraph {index} is used, but there are {count}")
+            if index not in file:
+                file[index] = self._subgraph(self.model.Subgraphs(index))
+                waiting += [at for call in file[index].calls for at in call.subgraphs]
+        return file
+
+    def _subgraph(self, graph: Any) -> Subgraph:
+        self.tensors += graph.TensorsLength()
+        self.calls += graph.OperatorsLength()
+        limits.TENSORS.check(self.tensors, "the model", self.place)
+        limits.LAYERS.check(self.calls, "the model", self.place)
         tensors = tuple(self._entry(graph.Tensors(at), at) for at in range(graph.TensorsLength()))
         calls = tuple(self._call(graph.Operators(at)) for at in range(graph.OperatorsLength()))
         inputs, outputs = self._numbers(graph, "Inputs"), self._numbers(graph, "Outputs")
-        used = {*inputs, *outputs}.union(*({*x.inputs} - {-1} | {*x.outputs} for x in calls))
+        used = {*inputs, *outputs}.union(
+            *({*x.inputs} - {-1} | {*x.outputs, *x.intermediates} for x in calls)
+        )
         if missing := sorted(used.difference(range(len(tensors)))):
             raise self._malformed(f"tensor {missing[0]} is used, but there are {len(tensors)}")
-        return File(tensors, calls, inputs, outputs)
+        return Subgraph(tensors, calls, inputs, outputs)
 
     def _entry(self, tensor: Any, index: int) -> Entry:
         name, shape = self._text(tensor.Name()) or f"tensor_{index}", self._numbers(tensor, "Shape")
@@ -127,7 +156,6 @@ class _Reader:
         refusals = {
             f"is of type {type_name}": type_name not in _DTYPES,
             "is sparse": tensor.Sparsity() is not None,
-            "is a variable, which keeps state between inferences": tensor.IsVariable(),
             "has a custom quantisation": coding and coding.DetailsType(),
         }
         if min(shape, default=0) < 0:
@@ -143,6 +171,8 @@ class _Reader:
             coding.QuantizedDimension() if coding else 0,
             self._bytes(tensor.Buffer(), name),
             next((reason for reason, holds in refusals.items() if holds), ""),
+            tensor.IsVariable(),
+            type_name == "RESOURCE",
         )
 
     def _bytes(self, index: int, name: str) -> Array | None:
@@ -164,8 +194,10 @@ class _Reader:
         kind = names_of(tflite.BuiltinOperator).get(number, f"number {number}")
         if kind == "CUSTOM":
             kind = f"CUSTOM {self._text(code.CustomCode())}"
-        inputs, outputs = self._numbers(operator, "Inputs"), self._numbers(operator, "Outputs")
-        return Call(kind, inputs, outputs, self._options(operator))
+        inputs, outputs, inner = (
+            self._numbers(operator, field) for field in ("Inputs", "Outputs", "Intermediates")
+        )
+        return Call(kind, inputs, outputs, inner, self._options(operator))
 
     def _options(self, operator: Any) -> dict[str, Any]:
         name = names_of(tflite.BuiltinOptions).get(operator.BuiltinOptionsType(), "NONE")

@@ -1,7 +1,8 @@
 """The table of operators, and the tensors as an operator's function sees them.
 
 An operator is one function. It takes the declaration of its result and then its operands, and
-those of the file's options that it names as keywords.
+those of the file's options that it names as keywords. One that keeps state or runs subgraphs takes
+a `Site` in place of that declaration.
 """
 
 from __future__ import annotations
@@ -10,18 +11,19 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from nnjit.errors import Code, NnjitError
-from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.builder import Builder, Value, Values
 from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import ancestry
 from nnjit.ir.graph.primitives import Extents
 from nnjit.ir.graph.types import F32, I8, I32, I64, INTEGERS, Array, DType, require
 from nnjit.ir.sizes import Size, at_most, maximum, most
-from nnjit.parse.tflite.file import Entry
+from nnjit.parse.tflite.file import Entry, Subgraph
+from nnjit.parse.tflite.variables import Variables
 
 Function = TypeVar("Function", bound=Callable[..., Value | Sequence[Value]])
 
@@ -131,9 +133,7 @@ class Operand(Declared):
         if not self.value.is_constant:
             message = f"`{self.entry.name}` decides a shape, so it must be a constant or a size"
             raise self.builder.error(Code.DATA_DEPENDENT_SHAPE, message)
-        work = sum(node.type.size for node in ancestry([self.value.node]))
-        self.builder.spend_on_table(work, f"`{self.entry.name}`")
-        return list(constant_value(self.value.node, self.builder.payload).ravel().tolist())
+        return list(constant_elements(self.value, f"`{self.entry.name}`").ravel().tolist())
 
     def numbers(self, count: int | None = None) -> list[int]:
         """Those that cannot vary."""
@@ -150,6 +150,43 @@ class Operand(Declared):
         return [maximum(size, 0) for size in sizes]
 
 
+def constant_elements(value: Value, subject: str) -> Array:
+    value.builder.spend_on_table(sum(node.type.size for node in ancestry([value.node])), subject)
+    return constant_value(value.node, value.builder.payload)
+
+
+class Body(Protocol):
+    """A subgraph that an operator names."""
+
+    @property
+    def graph(self) -> Subgraph: ...
+
+    @property
+    def writes(self) -> bool:
+        """Whether it may change a variable."""
+
+    def __call__(self, values: Values) -> list[Value]: ...
+
+    def initialise(self) -> None:
+        """Runs it now, and makes states of the variables that it sets."""
+
+
+@dataclass(frozen=True)
+class Site:
+    builder: Builder
+    results: Sequence[Declared]
+    intermediates: Sequence[Declared]
+    variables: Variables
+    body: Callable[[int], Body]
+
+    @property
+    def out(self) -> Declared:
+        if len(self.results) != 1:
+            message = f"expected 1 output, found {len(self.results)}"
+            raise self.builder.error(Code.MALFORMED_MODEL, message)
+        return self.results[0]
+
+
 @dataclass(frozen=True)
 class Operator:
     function: Callable[..., Any]
@@ -161,6 +198,15 @@ class Operator:
     @cached_property
     def signature(self) -> inspect.Signature:
         return inspect.signature(self.function)
+
+    @cached_property
+    def takes_site(self) -> bool:
+        return "site" in self.signature.parameters
+
+    def allows_gap(self, at: int) -> bool:
+        """Whether this operand may be left out, though later ones are given."""
+        _, *operands = (x for x in self.signature.parameters.values() if x.kind != x.KEYWORD_ONLY)
+        return any(x.annotation.endswith("None") for x in operands[: at + 1][-1:])
 
 
 OPERATORS: dict[str, Operator] = {}

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-
-import numpy as np
+from typing import TypeAlias
 
 from nnjit import files, limits
-from nnjit.errors import Code, Diagnostic, Errors, Place, error
-from nnjit.ir.graph.builder import Builder, Value, Values
-from nnjit.ir.graph.model import Layer, Model, Quantisation, Settings, Tensor
+from nnjit.errors import Code, Diagnostic, Place, error
+from nnjit.ir.graph.builder import Builder
+from nnjit.ir.graph.model import Model, Quantisation, Settings, Tensor
 from nnjit.ir.graph.nodes import Origin
-from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, TensorType
+from nnjit.ir.graph.types import Array, Shape
 from nnjit.parse import dimensions
 from nnjit.parse.dimensions import Lessons
 from nnjit.parse.options import ParseOptions
-from nnjit.parse.tflite import operators  # noqa: F401
-from nnjit.parse.tflite.file import Call, File, decode
-from nnjit.parse.tflite.registry import OPERATORS, Declared, Operand
-from nnjit.weights.formats.stored import as_array
-from nnjit.weights.sources import Weights, open_weights
+from nnjit.parse.source import check_names
+from nnjit.parse.tflite.file import File, Subgraph, decode
+from nnjit.parse.tflite.registry import Declared
+from nnjit.parse.tflite.translation import Scope, Translation
+from nnjit.weights.sources import open_weights
+
+# The name and the index of each tensor.
+Named: TypeAlias = Sequence[tuple[str, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +32,39 @@ class TfliteSource:
     name: str
     place: Place
     file: File
+    taken: Named
+    given: Named
+    constants: Mapping[int, Array] = field(default_factory=dict)
+    """Inputs of the file's that are inputs no longer."""
+    is_edited: bool = False
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
-        return self._tensors(self.file.inputs)
+        return self._tensors(self.taken)
 
     @property
     def outputs(self) -> tuple[Tensor, ...]:
-        return self._tensors(self.file.outputs)
+        return self._tensors(self.given)
+
+    def edited(self, constants: Mapping[str, Array], outputs: Sequence[str]) -> TfliteSource:
+        names = [(x.name, at) for at, x in enumerate(self.file[0].tensors) if not x.is_handle]
+        # Reports shorten a fused operator's name, which lists all that went into it.
+        short = [(name.split(";")[0], at) for name, at in names]
+        indices = dict([*reversed(short), *reversed(names), *self.taken, *self.given])
+        check_names(outputs, indices, self.place)
+        fixed = {at: constants[name] for name, at in self.taken if name in constants}
+        return replace(
+            self,
+            taken=[(name, at) for name, at in self.taken if name not in constants],
+            given=[(name, indices[name]) for name in outputs],
+            constants={**self.constants, **fixed},
+            is_edited=True,
+        )
 
     @cached_property
     def _free(self) -> dict[str, tuple[str, int, int]]:
         """The input, the axis and the stored size of each dimension that may be changed."""
-        entries = (self.file.tensors[index] for index in self.file.inputs)
+        entries = (self.file[0].tensors[index] for _, index in self.taken)
         return {
             f"{x.name}_{axis}": (x.name, axis, size)
             for x, entry in zip(self.inputs, entries, strict=True)
@@ -62,19 +83,18 @@ class TfliteSource:
     def _origin(self) -> Origin:
         return Origin(self.name, "Model", self.place)
 
-    def _tensors(self, indices: Sequence[int], shapes: Sequence[Shape] = ()) -> tuple[Tensor, ...]:
+    def _tensors(self, named: Named, shapes: Sequence[Shape] = ()) -> tuple[Tensor, ...]:
         builder = Builder()
         builder.origin = self._origin
-        tensors: dict[str, Tensor] = {}
-        for at, index in enumerate(indices):
-            x = Declared(builder, entry := self.file.tensors[index])
+        tensors = []
+        for at, (name, index) in enumerate(named):
+            x = Declared(builder, entry := self.file[0].tensors[index])
+            if entry.is_handle:
+                raise x.unsupported("is a handle, which cannot be an input or an output")
             has_one_scale = x.has_scales and entry.scales.size == 1
             coding = Quantisation(float(x.scale), x.zero_point) if has_one_scale else None
-            name = entry.name
-            while name in tensors:
-                name += f"_{at}"
-            tensors[name] = Tensor(name, x.dtype, shapes[at] if shapes else entry.shape, coding)
-        return tuple(tensors.values())
+            tensors.append(Tensor(name, x.dtype, shapes[at] if shapes else entry.shape, coding))
+        return tuple(tensors)
 
     def build(self, options: ParseOptions) -> Model:
         if options.precision == "float64":
@@ -88,26 +108,39 @@ class TfliteSource:
 
     def _build(self, options: ParseOptions, lessons: Lessons) -> Model:
         weights = None if options.weights is None else open_weights(options.weights)
-        translation = _Translation(self.file, self._origin, weights)
-        translation.check_operators()
-        lessons.check(translation.builder)
-        pairs = zip(self.file.inputs, self._settled(options), strict=True)
-        parameters = [translation.add_input(index, tensor, lessons) for index, tensor in pairs]
-        layers = [translation.add_call(at, call) for at, call in enumerate(self.file.calls)]
-        results = [translation.operand(index).value for index in self.file.outputs]
+        translation = Translation(self.file, self._origin, weights)
+        builder, scope = translation.builder, Scope(translation, 0)
+        builder.bounds, builder.renamed = options.bounds, lessons.renamed
+        builder.taken = set(self._free)
+        wanted = [index for _, index in self.given]
+        calls = scope.needed(wanted) if self.is_edited else range(len(scope.graph.calls))
+        translation.check_operators(calls)
+        lessons.check(builder)
+        parameters = []
+        for (_, index), tensor in zip(self.taken, self._settled(options), strict=True):
+            given, seen = lessons.input(builder, tensor)
+            parameters.append(given)
+            scope.define(index, seen)
+        for index, array in self.constants.items():
+            scope.define(index, builder.literal(array))
+        results = scope.run(calls, wanted)
+        states, befores, afters = translation.variables.kept(results)
         warnings: tuple[Diagnostic, ...] = ()
         if weights is not None and options.needs_weights:
             weights.check()
-            warnings = weights.warnings(entry.name for entry in self.file.tensors)
+            warnings = weights.warnings(
+                entry.name for x in self.file.values() for entry in x.tensors
+            )
         return Model(
             self.name,
-            translation.builder.graph(parameters, results),
-            translation.builder.payload,
-            self._tensors(self.file.inputs, [x.shape for x in parameters]),
-            self._tensors(self.file.outputs, [result.shape for result in results]),
-            tuple(layers),
+            builder.graph([*parameters, *befores], [*results, *afters]),
+            builder.payload,
+            self._tensors(self.taken, [x.shape for x in parameters]),
+            self._tensors(self.given, [result.shape for result in results]),
+            tuple(translation.layers.values()),
             Settings(precision=options.precision),
             warnings,
+            states,
         )
 
     def _settled(self, options: ParseOptions) -> tuple[Tensor, ...]:
@@ -121,101 +154,14 @@ class TfliteSource:
         return dimensions.settled(self.inputs_with(self._free), options, self.place)[0]
 
 
-class _Translation:
-    def __init__(self, file: File, origin: Origin, weights: Weights | None) -> None:
-        self.file, self.weights, self.builder = file, weights, Builder()
-        self.builder.origin = self._model = origin
-        self._values: dict[int, Value] = {}
-
-    def _origin(self, at: int, call: Call) -> Origin:
-        name = self.file.tensors[call.outputs[0]].name if call.outputs else str(at)
-        assert self._model.place
-        place = replace(self._model.place, node=f"operator {at}")
-        # A fused operator's tensor is named by a list of all that went into it.
-        return Origin(name.split(";")[0], call.kind, place)
-
-    def check_operators(self) -> None:
-        firsts = {call.kind: at for at, call in reversed(list(enumerate(self.file.calls)))}
-        errors = Errors()
-        for at in sorted(at for kind, at in firsts.items() if kind not in OPERATORS):
-            with errors.gather(), self.builder.at(self._origin(at, self.file.calls[at])):
-                raise self.builder.error(Code.UNSUPPORTED, "this operator is not supported")
-        errors.raise_any()
-
-    def _declared(self, index: int) -> Declared:
-        tensor = Declared(self.builder, self.file.tensors[index])
-        if tensor.entry.refusal:
-            raise tensor.unsupported(f"{tensor.entry.refusal}, which is not supported")
-        return tensor
-
-    def _define(self, index: int, value: Value) -> Value:
-        tensor, place = self._declared(index), self.builder.origin.place
-        if index in self._values:
-            raise tensor.malformed("is given a value twice")
-        if value.dtype != tensor.dtype:
-            raise tensor.unsupported(f"is declared {tensor.dtype}, but its value is {value.dtype}")
-        value.type.check_limits(f"`{tensor.entry.name}`", place)
-        self._values[index] = value
-        return value
-
-    def add_input(self, index: int, tensor: Tensor, lessons: Lessons) -> Value:
-        given, seen = lessons.input(self.builder, tensor)
-        self._define(index, seen)
-        return given
-
-    def operand(self, index: int) -> Operand:
-        tensor = self._declared(index)
-        if index not in self._values:
-            self._values[index] = self.builder.constant(tensor.entry.name, self._constant(tensor))
-        return Operand(self.builder, tensor.entry, self._values[index])
-
-    def _constant(self, tensor: Declared) -> Lazy:
-        entry = tensor.entry
-        type = TensorType(entry.dtype, entry.shape)
-        if entry.data is None and type.size:
-            raise tensor.malformed("is used before it has a value")
-        data = np.zeros(0, U8) if entry.data is None else entry.data
-        if data.size != type.bytes:
-            raise tensor.malformed(f"has {data.size} bytes; expected {type.bytes} for {type}")
-        is_learned = tensor.has_scales or (entry.dtype not in (I32, I64, BOOL) and type.rank > 0)
-        if is_learned and self.weights is not None:
-            return self.weights.tensor(entry.name, type, self.builder.origin.place)
-        return Lazy(type, lambda: as_array(data, type), is_learned)
-
-    def add_call(self, at: int, call: Call) -> Layer:
-        with self.builder.at(origin := self._origin(at, call)), np.errstate(all="ignore"):
-            fresh = set(call.inputs).difference(self._values, [-1])
-            values = self._results(call)
-            for index, value in zip(call.outputs, values, strict=True):
-                self._define(index, value)
-        constants = (self._constant(self._declared(index)) for index in fresh)
-        parameters = sum(int(tensor.type.size) for tensor in constants if tensor.learned)
-        return Layer(origin, tuple(value.type for value in values), parameters)
-
-    def _results(self, call: Call) -> Values:
-        operator, inputs = OPERATORS[call.kind], list(call.inputs)
-        while inputs and inputs[-1] < 0:
-            inputs.pop()
-        if not inputs or min(inputs) < 0 or not call.outputs:
-            raise self.builder.error(Code.MALFORMED_MODEL, "an input or the output is missing")
-        operands, results = [*map(self.operand, inputs)], [*map(self._declared, call.outputs)]
-        signature = operator.signature
-        keywords = [x.name for x in signature.parameters.values() if x.kind is x.KEYWORD_ONLY]
-        options = {name: value for name, value in call.options.items() if name in keywords}
-        try:
-            signature.bind(results[0], *operands, **options)
-        except TypeError as failure:
-            message = f"its inputs and options do not fit it: {failure}"
-            raise self.builder.error(Code.MALFORMED_MODEL, message) from None
-        if operator.dtypes:
-            operands[0].expect(*operator.dtypes)
-        for result in results if operator.keeps_coding else ():
-            result.expect_alike(operands[0])
-        made = operator.function(results[0], *operands, **options)
-        if len(values := [made] if isinstance(made, Value) else made) != len(results):
-            message = f"expected {len(values)} outputs, found {len(results)}"
-            raise self.builder.error(Code.MALFORMED_MODEL, message)
-        return values
+def _named(graph: Subgraph, indices: Iterable[int]) -> Named:
+    named: dict[str, int] = {}
+    for at, index in enumerate(indices):
+        name = graph.tensors[index].name
+        while name in named:
+            name += f"_{at}"
+        named[name] = index
+    return list(named.items())
 
 
 def read(model: Path | bytes) -> TfliteSource:
@@ -224,4 +170,5 @@ def read(model: Path | bytes) -> TfliteSource:
         model = files.read_bytes(model, limits.MODEL_BYTES)
     else:
         name, place = "model", Place("<tflite model>")
-    return TfliteSource(name, place, decode(model, place))
+    main = (file := decode(model, place))[0]
+    return TfliteSource(name, place, file, _named(main, main.inputs), _named(main, main.outputs))

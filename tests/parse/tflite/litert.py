@@ -20,6 +20,7 @@ class Spec:
     zero_point: int = 0
     axis: int = 0
     data: np.ndarray | None = None
+    is_variable: bool = False
 
 
 def constant(data, dtype, scale=None, zero_point=0, axis=0):
@@ -27,42 +28,70 @@ def constant(data, dtype, scale=None, zero_point=0, axis=0):
     return Spec(dtype, data.shape, scale, zero_point, axis, data)
 
 
-def _tensor(model, spec):
-    graph = model.subgraphs[0]
-    tensor = schema.TensorT()
-    tensor.name, tensor.shape = f"t{len(graph.tensors)}", list(spec.shape)
-    tensor.type = getattr(schema.TensorType, spec.dtype.upper())
-    if spec.scale is not None:
-        coding = tensor.quantization = schema.QuantizationParametersT()
-        coding.scale = np.ravel(spec.scale).tolist()
-        coding.zeroPoint = [spec.zero_point] * len(coding.scale)
-        coding.quantizedDimension = spec.axis
-    if spec.data is not None:
-        tensor.buffer = len(model.buffers)
-        model.buffers.append(schema.BufferT())
-        model.buffers[-1].data = np.frombuffer(spec.data.tobytes(), np.uint8)
-    graph.tensors.append(tensor)
-    return len(graph.tensors) - 1
+class Sheet:
+    """A subgraph that is being written. An operand is an index, a `Spec`, or None for a gap."""
+
+    def __init__(self, model=None):
+        if model is None:
+            model = schema.ModelT()
+            model.version, model.buffers = 3, [schema.BufferT()]
+            model.subgraphs, model.operatorCodes = [], []
+        self.model, self.number, self.graph = model, len(model.subgraphs), schema.SubGraphT()
+        model.subgraphs.append(graph := self.graph)
+        graph.tensors, graph.operators, graph.inputs, graph.outputs = [], [], [], []
+
+    def _tensor(self, spec):
+        tensor, buffers = schema.TensorT(), self.model.buffers
+        tensor.name, tensor.shape = f"t{len(self.graph.tensors)}", list(spec.shape)
+        tensor.type = getattr(schema.TensorType, spec.dtype.upper())
+        tensor.isVariable = spec.is_variable
+        if spec.scale is not None:
+            coding = tensor.quantization = schema.QuantizationParametersT()
+            coding.scale = np.ravel(spec.scale).tolist()
+            coding.zeroPoint = [spec.zero_point] * len(coding.scale)
+            coding.quantizedDimension = spec.axis
+        if spec.data is not None:
+            tensor.buffer = len(buffers)
+            buffers.append(schema.BufferT())
+            buffers[-1].data = np.frombuffer(spec.data.tobytes(), np.uint8)
+        self.graph.tensors.append(tensor)
+        return len(self.graph.tensors) - 1
+
+    def operand(self, spec):
+        """One that is neither a constant nor a variable is an input."""
+        if not isinstance(spec, Spec):
+            return -1 if spec is None else spec
+        index = self._tensor(spec)
+        if spec.data is None and not spec.is_variable:
+            self.graph.inputs.append(index)
+        return index
+
+    def add(self, kind, operands, results, table=None, inner=(), **options):
+        """`table` names the operator's options, as `Conv2D` for `Conv2DOptions`."""
+        code, operator = schema.OperatorCodeT(), schema.OperatorT()
+        code.builtinCode = getattr(schema.BuiltinOperator, kind)
+        code.deprecatedBuiltinCode = min(code.builtinCode, 127)
+        code.version = 2 if kind == "BROADCAST_TO" else 1
+        operator.opcodeIndex = len(self.model.operatorCodes)
+        operator.inputs = [*map(self.operand, operands)]
+        operator.outputs = [*map(self._tensor, results if isinstance(results, list) else [results])]
+        operator.intermediates = [*map(self._tensor, inner)] or None
+        if table:
+            operator.builtinOptionsType = getattr(schema.BuiltinOptions, f"{table}Options")
+            operator.builtinOptions = getattr(schema, f"{table}OptionsT")(**options)
+        self.model.operatorCodes.append(code)
+        self.graph.operators.append(operator)
+        return operator.outputs if isinstance(results, list) else operator.outputs[0]
+
+    def close(self, *outputs):
+        self.graph.outputs = [*map(self.operand, outputs)]
+        return self.number
 
 
 def one_operator(kind, operands, results, table=None, **options):
-    """`table` names the operator's options, as `Conv2D` for `Conv2DOptions`."""
-    model, graph = schema.ModelT(), schema.SubGraphT()
-    code, operator = schema.OperatorCodeT(), schema.OperatorT()
-    model.version, model.buffers, model.subgraphs = 3, [schema.BufferT()], [graph]
-    model.operatorCodes, graph.tensors, graph.operators = [code], [], [operator]
-    code.builtinCode = getattr(schema.BuiltinOperator, kind)
-    code.deprecatedBuiltinCode = min(code.builtinCode, 127)
-    code.version = 2 if kind == "BROADCAST_TO" else 1
-    operator.inputs = [-1 if spec is None else _tensor(model, spec) for spec in operands]
-    pairs = zip(operator.inputs, operands, strict=True)
-    graph.inputs = [index for index, spec in pairs if spec and spec.data is None]
-    results = results if isinstance(results, list) else [results]
-    graph.outputs = operator.outputs = [_tensor(model, spec) for spec in results]
-    if table:
-        operator.builtinOptionsType = getattr(schema.BuiltinOptions, f"{table}Options")
-        operator.builtinOptions = getattr(schema, f"{table}OptionsT")(**options)
-    return model
+    sheet, results = Sheet(), results if isinstance(results, list) else [results]
+    sheet.close(*sheet.add(kind, operands, results, table, **options))
+    return sheet.model
 
 
 def chained(*models):
@@ -104,7 +133,7 @@ def save(model, folder):
 
 
 def reference(path):
-    """A function from a list of inputs to the list of outputs."""
+    """A function from a list of inputs to the list of outputs, which keeps the model's state."""
     interpreter = Interpreter(str(path), experimental_op_resolver_type=OpResolverType.BUILTIN_REF)
     interpreter.allocate_tensors()
 
@@ -147,6 +176,19 @@ def assert_same(found, expected):
             np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-5 * largest)
         else:
             np.testing.assert_array_equal(got, wanted)
+
+
+def assert_follows(path, count=12, **options):
+    """Over a stream of calls, in which the state must matter, and after a reset."""
+    compiled, expected = nnjit.jit(path, **options), reference(path)
+    frames = samples(compiled.inputs, count)
+    for arrays in frames:
+        named = {tensor.name: x for tensor, x in zip(compiled.inputs, arrays, strict=True)}
+        assert_same(compiled.run(named).values(), wanted := expected(arrays))
+    compiled.reset()
+    assert_same(compiled.run(named).values(), fresh := reference(path)(arrays))
+    assert_same(nnjit.evaluate(path, named).values(), fresh)
+    assert any((a != b).any() for a, b in zip(wanted, fresh, strict=True))
 
 
 def assert_matches(path, inputs=None, count=6, **options):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nnjit.parse.tflite.source import OPERATORS
+from nnjit.parse.tflite.translation import OPERATORS
 from tests.parse.tflite import litert
 from tests.parse.tflite.litert import Spec, constant, one_operator
 
@@ -256,6 +256,7 @@ case("PACK", INT8, moving(..., table="Pack", valuesCount=2, axis=1))
 case("UNPACK", INT8, moving(table="Unpack", results=4, num=4, axis=3))
 case("SPLIT_V", INT8, moving(ints(1, -1, 2), ints(2), table="SplitV", results=3, numSplits=3))
 case("SLICE", INT8, moving(ints(1, 0, 2, 1), ints(1, -1, 3, 2), made=(1, 6, 3, 2)))
+case("REVERSE_V2", BOTH, moving(ints(-2)))
 case("PAD", BOTH, moving(WIDTHS))
 case("PADV2", FLOAT, moving(WIDTHS, constant(1.5, "float32")))
 case("GATHER", BOTH, moving(ints((5, 0), (2, 2)), table="Gather", axis=1))
@@ -328,4 +329,6 @@ def test_a_scale_on_wide_integers_changes_nothing(kind, dtype, tmp_path):
 
 
 def test_every_operator_has_a_case():
-    assert {kind for kind, _, _ in CASES.values()} == set(OPERATORS)
+    """Those that take a site are tested in test_control.py and test_recurrent.py."""
+    plain = {kind for kind, operator in OPERATORS.items() if not operator.takes_site}
+    assert {kind for kind, _, _ in CASES.values()} == plain

@@ -32,7 +32,7 @@ def changed(name, tensor, **fields):
 
 CONV = "CONV_2D-same-int8"
 REFUSED = {
-    "SVDF `t1`: this operator is not supported": ("E014", one_operator("SVDF", [FLOATS], FLOATS)),
+    "RNN `t1`: this operator is not supported": ("E014", one_operator("RNN", [FLOATS], FLOATS)),
     "`t0` is int16; expected float32 or int8": ("E014", changed(CONV, 0, type=7)),
     "`t0` is of type STRING": ("E014", changed("RESHAPE-float32", 0, type=5)),
     "`t0` is a variable": ("E014", changed(CONV, 0, isVariable=True)),
@@ -161,6 +161,14 @@ def test_softmax_rows_of_any_length(depth, scale, tmp_path):
     (x,) = inputs = litert.samples(parse.read(path).inputs, 4)[-1]
     x[:100] >>= 4
     litert.assert_same(nnjit.evaluate(path, {"t0": x}).values(), litert.reference(path)(inputs))
+
+
+@pytest.mark.parametrize("scale", [0.01, 0.07, 0.9])
+def test_a_softmax_in_int16_that_is_widened(scale, tmp_path):
+    sheet, x = litert.Sheet(), Spec("int8", (200, 5), scale, 2)
+    shares = sheet.add("SOFTMAX", [x], Spec("int16", (), 2**-16, -(2**15)), "Softmax", beta=1)
+    sheet.close(shares, sheet.add("QUANTIZE", [shares], Spec("int32", (), 2**-15)))
+    litert.assert_matches(litert.save(sheet.model, tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,12 @@
 from nnjit.parse.tflite.operators import (  # noqa: F401
     activations,
     arithmetic,
+    control,
     conversions,
     images,
     pooling,
     products,
+    recurrent,
     shapes,
     softmax,
 )

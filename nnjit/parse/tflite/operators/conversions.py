@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.types import F16, F32, I8, I16, U8, with_size
+from nnjit.ir.graph.types import F16, F32, I8, I16, I32, U8, with_size
 from nnjit.ir.quantise import integers
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, operator
@@ -13,7 +13,7 @@ _STORED = I8, U8, I16
 
 @operator("QUANTIZE", dtypes=(F32, *_STORED))
 def quantise(out: Declared, x: Operand) -> Value:
-    out.expect(*_STORED)
+    out.expect(*_STORED, *[I32] * (x.dtype == I16))
     if x.dtype != F32:
         return requantise.rounded_twice(x.centred, float(x.scale) / float(out.scale), out)
     steps = requantise.round_away(x.value / float(out.scale))

@@ -49,6 +49,14 @@ def transpose(out: Declared, x: Operand, order: Operand) -> Value:
     return x.value.transpose(map(x.value.axis, order.numbers()))
 
 
+@movement("REVERSE_V2")
+def reverse(out: Declared, x: Operand, axes: Operand) -> Value:
+    y = x.value
+    for axis in sorted(set(map(y.axis, axes.numbers()))):
+        y = y.slice(axis, None, None, -1)
+    return y
+
+
 @operator("SHAPE", dtypes=())
 def shape_of(out: Declared, x: Operand) -> Value:
     out.expect(I32, I64)
