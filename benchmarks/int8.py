@@ -40,11 +40,15 @@ BASELINES = {
 }
 
 
-def files() -> Mapping[str, Path]:
-    folder = models.ROOT / os.environ.get("NNJIT_TEST_DATA", "../shared/data") / "mlperf-tiny"
+def data_folder(name: str) -> Path:
+    folder = models.ROOT / os.environ.get("NNJIT_TEST_DATA", "../shared/data") / name
     if not folder.exists():
-        raise FileNotFoundError("set NNJIT_TEST_DATA to the folder that holds `mlperf-tiny`")
-    return {name: folder / f"{name}.tflite" for name in BASELINES}
+        raise FileNotFoundError(f"set NNJIT_TEST_DATA to the folder that holds `{name}`")
+    return folder
+
+
+def files() -> Mapping[str, Path]:
+    return {name: data_folder("mlperf-tiny") / f"{name}.tflite" for name in BASELINES}
 
 
 def _sample(tensor: Tensor) -> np.ndarray:
@@ -102,7 +106,7 @@ def memory() -> Table:
     )
 
 
-def _times(file: Path) -> dict[str, float]:
+def times_of(file: Path) -> dict[str, float]:
     compiled, interpreter = nnjit.jit(file), Interpreter(str(file), num_threads=1)
     x = _sample(compiled.inputs[0])
     interpreter.allocate_tensors()
@@ -120,7 +124,7 @@ def _times(file: Path) -> dict[str, float]:
 def latency() -> Table:
     rows = []
     for name, file in files().items():
-        ours, theirs, bare = _times(file).values()
+        ours, theirs, bare = times_of(file).values()
         whole, alone = ([milliseconds(x), _ratio(ours / x)] for x in (theirs, bare))
         rows.append([BASELINES[name].title, milliseconds(ours), *whole, *alone])
     return Table(

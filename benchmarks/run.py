@@ -23,6 +23,7 @@ from benchmarks import (
     sizes,
     varying,
     voice,
+    wake_words,
 )
 from benchmarks.models import MODELS, Group
 from benchmarks.table import Table
@@ -32,6 +33,8 @@ STUDIES = {
     "int8-memory": int8.memory,
     "int8-latency": int8.latency,
     "int8-agreement": int8.agreement,
+    "wake-words": wake_words.latency,
+    "wake-words-cortex-m": wake_words.on_cortex_m,
     "cores": sizes.cores,
     "layers": sizes.layers,
     "batch": batch.measure,
