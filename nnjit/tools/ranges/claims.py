@@ -67,12 +67,12 @@ def prove(
 ) -> Findings:
     # Folding rounds the weights anew, so the bounds must be those of the graph that is compiled.
     graph = simplify(model.graph, model.payload)
+    analysis = Analysis(model.payload, reads_weights, strict_math)
     with np.errstate(all="ignore"):
         inputs = [region.interval(tensor) for tensor in model.inputs]
         states = [Interval.at(state.fresh()).uniform() for state in model.states]
         # Bounds that hold a fresh state, and that no call leaves, hold for a stream of any length.
         for turn in count():
-            analysis = Analysis(model.payload, reads_weights, strict_math)
             bounds = analysis.outputs(graph, [*inputs, *states])
             nexts = [x.uniform() for x in bounds[len(model.outputs) :]]
             if all(map(Interval.covers, states, nexts)):
