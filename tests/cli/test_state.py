@@ -11,10 +11,10 @@ import pytest
 
 from nnjit.cli import bench
 from nnjit.runtime.jit import Loaded
-from tests import needs
 from tests.artifacts import onnx_model
 from tests.cli.test_commands import nnjit  # noqa: F401
 from tests.stateful import CACHE, COUNTER, DECODER, SWAP, WORDS, fed_back
+from tests.targets import machines
 
 RANDOM = np.random.default_rng(0)
 MODELS = {
@@ -113,7 +113,7 @@ def test_test_holds_a_sequence_to_its_file(command):
 )
 def test_random_frames_fill_the_state(command, line, first):
     if "--cpu" in line:
-        needs.tool("qemu-system-arm")
+        machines.require(cpu="cortex-m4")
     said = command(f"test {line}").out.splitlines()
     assert said[0] == first and said[1].startswith("PASS")
 
@@ -132,11 +132,11 @@ def test_bench_starts_afresh_when_the_cache_is_full(command, line, past):
     assert sum(x["ms"] for x in report["kernels"]) > 0
 
 
-@pytest.mark.parametrize("target", ["--cpu cortex-m4", "--target-triple aarch64-linux-gnu"])
-def test_an_emulated_step_that_fills_the_cache_is_counted(command, target):
-    needs.tool("qemu-system-arm" if "m4" in target else "qemu-aarch64")
+@pytest.mark.parametrize("cpu", ["cortex-m4", "cortex-a53"])
+def test_an_emulated_step_that_fills_the_cache_is_counted(command, cpu):
+    machines.require(cpu=cpu)
     line = "masked.onnx --state new=old --dim past=0..3 --dim n=3 --dim total=1..3"
-    report = json.loads(command(f"bench {line} {target} --profile --json").out)
+    report = json.loads(command(f"bench {line} --cpu {cpu} --profile --json").out)
     assert report["sizes"]["past"] == 0 and all(x["instructions"] for x in report["kernels"])
 
 

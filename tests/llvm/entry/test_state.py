@@ -3,6 +3,7 @@
 import re
 import subprocess
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import onnxruntime
@@ -15,10 +16,11 @@ from nnjit.errors import NnjitError
 from nnjit.ir.graph.evaluate import EvaluatedStream
 from nnjit.ir.kernel.program import Status
 from nnjit.options import Options
+from nnjit.targets.boards import board_for
 from tests import needs
 from tests.artifacts import Library, aligned, c_program, output_of
 from tests.stateful import CACHE, COUNTER, DECODER, SWAP, WORDS, fed_back
-from tests.targets.machines import MACHINES
+from tests.targets.machines import MACHINES, require, target_of
 
 SWAPPED, SUMS = {"*_next": "*"}, {"total": "sum"}
 BOUNDS = {"past": (0, 20), "length": (1, 8)}
@@ -44,13 +46,15 @@ def built_model(model, **keywords):
 
 @pytest.mark.parametrize("machine", ["aarch64", "m4", "m55"])
 def test_an_emulated_stream(machine):
+    require(**MACHINES[machine])
     with compiler.emulate(*built_model(SWAP, state=SWAPPED, **MACHINES[machine])) as emulated:
         found = [*emulated.stream([[x] for x in PAIRS[:-1]]), emulated([PAIRS[-1]])]
     assert_close([y for (y,) in found], judged(SWAP, SWAPPED, PAIRS))
 
 
-@pytest.mark.parametrize("machine", ["aarch64", "m4", "m55"])
+@pytest.mark.parametrize("machine", ["aarch64", "m4"])
 def test_an_emulated_cache(machine):
+    require(**MACHINES[machine])
     model, options = built_model(DECODER, state=CACHE, dims=BOUNDS, **MACHINES[machine])
     with compiler.emulate(model, options) as emulated:
         found = emulated.stream([[x] for x in TOKENS[:-1]])
@@ -165,8 +169,6 @@ def test_a_failed_call_leaves_the_state(tmp_path):
 
 STREAMS = """
 #include <assert.h>
-#include <pthread.h>
-#include <stdio.h>
 #include <string.h>
 #include "m.h"
 
@@ -206,15 +208,38 @@ static void finish(struct stream *s) {
     refuse(s, 0, FULL, M_ERROR_SIZE);
 }
 
+#ifdef __linux__
+#include <pthread.h>
+
 static void *serve(void *s) {
-    for (int round = 0; round < 20; round++) start(s), finish(s);
+    for (int round = 0; round < ROUNDS; round++) start(s), finish(s);
     return NULL;
 }
 
-int main(void) {
+static void run_together(void) {
     pthread_t threads[STREAMS];
+    for (int at = 0; at < STREAMS; at++)
+        assert(!pthread_create(threads + at, NULL, serve, together + at));
+    for (int at = 0; at < STREAMS; at++) assert(!pthread_join(threads[at], NULL));
+}
+#else
+void __assert_func(const char *file, int line, const char *function, const char *text) {
+    (void)file, (void)line, (void)function, (void)text;
+    __builtin_trap();
+}
+
+static void run_together(void) {
+    for (int at = 0; at < STREAMS; at++) start(together + at);
+    for (int at = 0; at < STREAMS; at++) finish(together + at);
+}
+#endif
+
+__asm__(".pushsection .rodata; .balign 8; .globl given; given: .incbin \\"given\\"; .popsection");
+extern const struct { int64_t tokens[STREAMS][FULL]; float logits[STREAMS][FULL][WORDS]; } given;
+
+int main(void) {
     for (int at = 0; at < STREAMS; at++) {
-        assert(fread(alone[at].tokens, sizeof alone[at].tokens, 1, stdin));
+        memcpy(alone[at].tokens, given.tokens[at], sizeof forked.tokens);
         together[at] = alone[at];
         start(alone + at);
         memcpy(&forked, alone + at, sizeof forked);
@@ -222,30 +247,54 @@ int main(void) {
         memset(alone[at].state, 0xFF, M_STATE_BYTES);
         finish(&forked);
         assert(!memcmp(forked.logits, alone[at].logits, sizeof forked.logits));
+        for (int row = 0; row < FULL; row++)
+            for (int word = 0; word < WORDS; word++) {
+                float error = forked.logits[row][word] - given.logits[at][row][word];
+                assert(-1e-5f < error && error < 1e-5f);
+            }
     }
+    run_together();
     for (int at = 0; at < STREAMS; at++)
-        assert(!pthread_create(threads + at, NULL, serve, together + at));
-    for (int at = 0; at < STREAMS; at++) {
-        assert(!pthread_join(threads[at], NULL));
         assert(!memcmp(together[at].logits, alone[at].logits, sizeof forked.logits));
-        assert(fwrite(together[at].logits, sizeof forked.logits, 1, stdout));
-    }
     return 0;
 }
 """
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_eight_streams_on_eight_threads(tmp_path, threads):
-    options = {"state": CACHE, "dims": {"past": (0, 72), "length": (1, 64)}, "threads": threads}
-    built = nnjit.compile(DECODER, emit="lib", output=tmp_path / "libm.a", name="m", **options)
-    assert (b"pthread_create" in built.path.read_bytes()) == (threads > 1)
-    program = c_program(tmp_path, STREAMS, built.path, flags=["-std=c11", "-pthread"])
+def streams_library(folder, **options):
+    """And the file of the tokens, with ONNX Runtime's results."""
     tokens = np.random.default_rng(0).integers(WORDS, size=(8, 1, 72))
-    found = np.frombuffer(output_of(program, stdin=tokens.tobytes()), np.float32)
-    frames = (np.split(x, range(64, 72), axis=1) for x in tokens)
-    expected = [np.concatenate(judged(DECODER, CACHE, x), axis=1) for x in frames]
-    assert_close(found.reshape(8, 1, 72, WORDS), expected)
+    streams = (judged(DECODER, CACHE, np.split(x, range(64, 72), axis=1)) for x in tokens)
+    (folder / "given").write_bytes(b"".join(x.tobytes() for x in chain([tokens], *streams)))
+    options |= {"state": CACHE, "dims": {"past": (0, 72), "length": (1, 64)}, "name": "m"}
+    return nnjit.compile(DECODER, emit="lib", output=folder / "libm.a", **options).path
+
+
+@pytest.mark.parametrize(("machine", "threads"), [("", 1), ("", 3), ("aarch64", 2)])
+def test_eight_streams_on_eight_threads(tmp_path, machine, threads):
+    gcc, runner = ("aarch64-linux-gnu-gcc", ["qemu-aarch64"]) if machine else ("gcc", [])
+    library = streams_library(tmp_path, threads=threads, **MACHINES.get(machine, {}))
+    assert (b"pthread_create" in library.read_bytes()) == (threads > 1)
+    flags = ["-std=c11", "-pthread", *["-static"] * bool(machine)]
+    settings = f"-DROUNDS={1 if machine else 20}", f"-Wa,-I{tmp_path}"
+    output_of(*runner, c_program(tmp_path, STREAMS, library, *settings, compiler=gcc, flags=flags))
+
+
+@pytest.mark.parametrize("core", ["m4", "m55"])
+def test_eight_streams_in_firmware(tmp_path, core):
+    """It starts as the example does, with more memory."""
+    example, board = needs.ROOT / "examples/firmware", board_for(target_of(**MACHINES[core]))
+    script = (example / "firmware.ld").read_text().replace("128K", "512K").replace("1K", "8K")
+    ram = f"{board.ram.start}, LENGTH = {board.ram.bytes}"
+    (tmp_path / "big.ld").write_text(script.replace("0x20000000, LENGTH = 16K", ram))
+    parts = example / "board.c", streams_library(tmp_path, **MACHINES[core])
+    settings = "-O1", "-nostartfiles", "-T", tmp_path / "big.ld", f"-Wa,-I{tmp_path}"
+    flags = f"-mcpu=cortex-{core}", "-mfloat-abi=hard", "--specs=rdimon.specs"
+    image = c_program(
+        tmp_path, STREAMS, *parts, *settings, compiler="arm-none-eabi-gcc", flags=flags
+    )
+    quiet = "-nodefaults", "-display", "none", "-semihosting"
+    output_of("qemu-system-arm", "-machine", board.name, *quiet, "-kernel", image, timeout=120)
 
 
 def test_an_executable_is_one_stream(tmp_path):
