@@ -97,7 +97,9 @@ def _varying_row_blocks(
 ) -> Iterator[tuple[Product, Index, int]]:
     """What whole tiles leave goes to ever lower ones. A whole tile tests whether it is inside."""
     whole = product.tile.height
-    for row, height in kernel.blocks(product.rows.size, whole, tails=(8, 4, 2)):
+    for row, height in kernel.blocks(
+        product.rows.size, whole, tails=(8, 4, 3, 2) if whole > 4 else (2,)
+    ):
         if not guards or height < whole:
             yield product, row, height
             continue

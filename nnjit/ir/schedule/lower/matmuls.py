@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
-from nnjit.ir.graph.types import Array, simplest
+from nnjit.ir.graph.types import Array, Shape, simplest
 from nnjit.ir.kernel.expression import Access, Load, Space, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.layouts import PANEL_WIDTH
@@ -36,12 +36,10 @@ def matmul(lowering: Lowering, _: MatMul) -> None:
     stacks = left.type.shape[:-2], right.type.shape[:-2]
     # Against one right matrix, a stack of left ones is one tall matrix.
     is_tall = product(stacks[1]) == 1
-    batch, rows = (
-        Axis(1 if is_tall else product(leading)),
-        Axis(product(leading) * height if is_tall else height),
-    )
+    together = product(leading) if is_tall else _sharing(lowering, right, stacks[0], leading)
+    batch, rows = Axis(1 if is_tall else product(leading) // together), Axis(together * height)
     columns, depth = Axis(width), Axis(simplest([left.type.shape[-1], right.type.shape[-2]]))
-    which = unflatten(batch.index, tuple(leading))
+    which = unflatten(batch.index * together, tuple(leading))
     left_matrix, right_matrix = (flatten(which, stack) for stack in stacks)
 
     row = left_matrix * height + rows.index
@@ -51,6 +49,18 @@ def matmul(lowering: Lowering, _: MatMul) -> None:
     weights = Right(right, product(stacks[1]), right_matrix)
     step = tiled(lowering, (batch, rows, columns, depth), x, weights, total, store)
     lowering.call("matmul", step, operations=2 * lowering.anchor.type.size * depth.size)
+
+
+def _sharing(lowering: Lowering, right: Node, stack: Shape, leading: list[Size]) -> Size:
+    """How many left matrices in a row meet one right one, as a group of heads meets its cache."""
+    if lowering.tensors.weights(right) or not (view := lowering.tensors.view(right)).is_panels:
+        return 1
+    if not product(stack) == product(right.type.shape[:-2]) == product(leading):
+        return 1
+    axes = tuple(map(Axis, shape := (product(leading), *right.type.shape[-2:])))
+    index = view.at(flatten([axis.index for axis in axes], shape)).index
+    parts, whole = untangle(axes[0], [index])
+    return 1 if index.substitute({axes[0]: whole}).depends_on(parts[-1]) else parts[-1].size
 
 
 def tiled(
