@@ -62,7 +62,8 @@ class JitModel:
         """Gives an array, or a tuple of them if the model has several outputs."""
         # Checking takes longer than a small model runs, so inputs like earlier ones are spared it.
         try:
-            loaded = self._by_layouts.get(tuple(map(_layout, inputs)))
+            key = _layout(inputs[0]) if len(inputs) == 1 else tuple(map(_layout, inputs))
+            loaded = self._by_layouts.get(key)
         except (AttributeError, TypeError):
             loaded = None
         try:
@@ -113,7 +114,8 @@ class JitModel:
         if len(self._by_layouts) >= _MOST_LAYOUTS:
             self._by_layouts.clear()
         if all(map(operator.is_, arrays, inputs)):
-            self._by_layouts[tuple(map(_layout, inputs))] = loaded
+            layouts = tuple(map(_layout, inputs))
+            self._by_layouts[layouts[0] if len(layouts) == 1 else layouts] = loaded
         return loaded(arrays, self._memory)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnjit import pages
-from nnjit.errors import Code, error
+from nnjit.errors import Code, NnjitError, error
 from nnjit.ir.graph.types import Array
 from nnjit.ir.kernel.program import Placement, Program, Status
 from nnjit.llvm import machine
@@ -56,18 +56,21 @@ class Loaded:
     ) -> list[Array]:
         """With no `memory`, a model with state has one stream of its own."""
         if not self._has_state:
-            return self._run(inputs, (), self.blob, code)
+            return self._run(inputs, None, code)
         with (memory := memory or self.memory).lock:
             if memory.layout is not self.program.state:
                 memory.adopt(self.program.state)
-            return self._run(inputs, memory.lengths, memory.block, code)
+            return self._run(inputs, memory, code)
 
-    def _run(
-        self, inputs: Sequence[Any], lengths: tuple[int, ...], state: Array, code: _Code | None
-    ) -> list[Array]:
-        sizes = self._fixed or self.sizes_for(tuple([x.shape for x in inputs]), lengths)
+    def _run(self, inputs: Sequence[Any], memory: Memory | None, code: _Code | None) -> list[Array]:
+        sizes = self._fixed or self.sizes_for(
+            tuple([x.shape for x in inputs]), memory.lengths if memory else ()
+        )
+        state, outputs = memory.block if memory else self.blob, []
         try:
-            outputs = [np.empty(shape, dtype) for shape, dtype in sizes.room]
+            # A comprehension costs as much again as the array.
+            for shape, dtype in sizes.room:
+                outputs.append(np.empty(shape, dtype))
             try:
                 workspace = self._workspaces.pop()
             except IndexError:
@@ -79,12 +82,15 @@ class Loaded:
             (*inputs, *outputs, workspace, self.blob, entries, state)
         )
         self._workspaces.append(workspace)
+        if status:
+            raise self._failure(status, entries)
+        return true_parts(self.program, outputs, entries) if sizes.finds else outputs
+
+    def _failure(self, status: int, entries: Array) -> NnjitError:
         if status == Status.INDEX_OUT_OF_RANGE:
             message = f"`{self.program.name}` met an index outside the axis that it indexes"
-            raise error(Code.INDEX_RANGE, message, hint="`nnjit.evaluate` names the node")
-        if status:
-            raise size_failure(self.program, entries)
-        return true_parts(self.program, outputs, entries) if sizes.finds else outputs
+            return error(Code.INDEX_RANGE, message, hint="`nnjit.evaluate` names the node")
+        return size_failure(self.program, entries)
 
     def _new_workspace(self) -> Array:
         size = self.program.plan.bytes
