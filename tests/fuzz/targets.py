@@ -61,6 +61,7 @@ def run_model(path):
             if tensor.learned and tensor.type.size <= SMALL:
                 model.payload[name] = Lazy.of(np.ones(tensor.type.shape, tensor.type.dtype))
         inputs = [np.ones(tensor.shape, tensor.dtype) for tensor in model.inputs]
+        inputs += [state.fresh() for state in model.states]
         Evaluator(model.payload).outputs(simplify(model.graph, model.payload), inputs)
 
 

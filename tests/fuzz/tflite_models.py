@@ -3,15 +3,21 @@
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
-from tests.parse.tflite import litert, test_operators
+from tests.parse.tflite import litert, test_control, test_operators, test_recurrent
 
 INTEGERS = [-(2**31), -2, -1, 0, 1, 2, 3, 4, 7, 9, 127, 128, 4096, 10**6, 2**31 - 1]
 FLOATS = [0, -1, 1e-40, 1e-20, 1e-6, 1, 1e6, 3e38, np.inf, np.nan]
 
 
 def seeds(folder):
-    for name in test_operators.CASES:
-        (folder / f"{name}.tflite").write_bytes(litert.encoded(test_operators.model_of(name)))
+    models = {name: test_operators.model_of(name) for name in test_operators.CASES}
+    for dtype in test_operators.BOTH:
+        models[f"svdf-{dtype}"] = test_recurrent.svdf(dtype)
+        models[f"lstm-{dtype}"] = test_recurrent.lstm(dtype, "norm peepholes projection", units=6)
+    for write in (test_control.running_total, test_control.choice):
+        models[write.__name__] = write()
+    for name, model in models.items():
+        (folder / f"{name}.tflite").write_bytes(litert.encoded(model))
     return sorted(folder.iterdir())
 
 
@@ -28,8 +34,8 @@ def mutate_fields(data, rng):
     """Changes a number or a list, in a flatbuffer that stays sound."""
     try:
         model = schema.ModelT.InitFromPackedBuf(data)
-        graph = model.subgraphs[0]
-        operator, tensor = graph.operators[0], rng.choice(graph.tensors)
+        graph = rng.choice(model.subgraphs)
+        operator, tensor = rng.choice(graph.operators), rng.choice(graph.tensors)
         if rng.random() < 0.15 and tensor.type == schema.TensorType.INT32 and tensor.buffer:
             buffer = model.buffers[tensor.buffer]
             numbers = buffer.data.view(np.int32).copy()

@@ -139,10 +139,14 @@ class Lookup:
 
     @property
     def may_fail(self) -> bool:
-        """A byte is always within a table of 256."""
+        """A byte is always within a table of 256, and within a shorter one if it is capped."""
         is_cast = isinstance(self.position, Compute) and isinstance(self.position.op, Cast)
-        is_byte = is_cast and _operands(self.position)[0].dtype == U8
-        return not (is_byte and least(self.axis.size) >= 256)
+        if not is_cast or (byte := _operands(self.position)[0]).dtype != U8:
+            return True
+        match byte:
+            case Compute(Apply("minimum"), (_, Number(np.generic() as cap))):
+                return bool(cap.item() >= least(self.axis.size))
+        return least(self.axis.size) < 256
 
 
 Expression: TypeAlias = Load | Number | Compute | Total | Lookup

@@ -1,4 +1,4 @@
-"""Published models with state or loops, against LiteRT's reference kernels over 200 calls."""
+"""Models with state or loops on each machine, against LiteRT's reference kernels."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from nnjit import compiler
 from nnjit.ir.graph.primitives import Loop
 from nnjit.options import Options
 from tests import needs
-from tests.parse.tflite import litert
+from tests.parse.tflite import litert, test_control, test_recurrent
 from tests.targets import machines
 
 MODELS = [
@@ -70,12 +70,42 @@ def test_a_stream_follows_litert(name, machine, tmp_path):
         assert_follow(emulated.stream(frames), expected)
 
 
+@pytest.mark.parametrize(
+    ("model", "machine"),
+    [
+        (test_recurrent.lstm("int8", "norm peepholes projection", units=6), "m4"),
+        (test_recurrent.lstm("int8", "norm coupled"), "m55"),
+        (test_recurrent.svdf("int8"), "m0"),
+        (test_control.nested_loops(), "m4"),
+        (test_control.choice(), "aarch64"),
+    ],
+)
+def test_what_the_published_models_lack(model, machine, tmp_path):
+    machines.require(**(options := machines.MACHINES[machine]))
+    model, reference = machines.read(path := litert.save(model, tmp_path)), litert.reference(path)
+    frames = litert.samples(model.inputs, 20)
+    with compiler.emulate(model, Options(**options)) as emulated:
+        assert_follow(emulated.stream(frames), [*map(reference, frames)])
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_the_file_as_it_is(name):
     """With no inner outputs, its layers fuse in other ways."""
     compiled, reference = nnjit.jit(path_of(name)), litert.reference(path_of(name))
     frames = litert.samples(compiled.inputs, CALLS)
     assert_follow([[compiled(*frame)] for frame in frames], [*map(reference, frames)])
+
+
+@pytest.mark.parametrize("name", ["tflite/esphome_v2_okay_nabu", "tflite/tflm_keyword_scrambled"])
+def test_windows_pass_through_the_workspace_one_at_a_time(name, tmp_path):
+    built = nnjit.compile(path_of(name), emit="obj", cpu="cortex-m4", output=tmp_path / "m.o")
+    assert built.workspace_bytes < built.state_bytes / 2
+
+
+def test_windows_move_by_words_on_the_m4():
+    """A byte at a time, the copies would bring it to 79,000."""
+    _, reading = machines.measure(machines.read(path_of(MODELS[0])), cpu="cortex-m4")
+    assert reading.instructions < 60_000
 
 
 @pytest.mark.parametrize("name", ["keras/lstm", "tflite/tflm_trained_lstm_int8"])

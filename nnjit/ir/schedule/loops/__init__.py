@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from nnjit.ir import tuning
-from nnjit.ir.graph.types import FLOATS
-from nnjit.ir.kernel.expression import Compute, Expression, Load, Lookup, walk
+from nnjit.ir.graph.types import FLOATS, I8, U8
+from nnjit.ir.kernel.expression import Compute, Expression, Load, Lookup, Space, walk
 from nnjit.ir.kernel.index import Axis, Index, untangle
 from nnjit.ir.kernel.steps import (
     Leaf,
@@ -128,11 +128,20 @@ def _varies(expression: Expression, axis: Axis) -> bool:
     return any(index.depends_on(axis) for load in loads for index in load.access.indices)
 
 
+def _shifts_bytes(nest: Nest, target: Target) -> bool:
+    """A stream's window moves on every call. A core with no vectors may move it by words."""
+    is_copy = all(isinstance(x, Load) and x.dtype in (I8, U8) for x in expressions(nest))
+    has_state = any(access.buffer.space is Space.STATE for access in accesses([nest]))
+    return is_copy and has_state and not target.has("strict-align")
+
+
 def _vectorised(nest: Nest, goals: Goals) -> Nest:
     parts = expressions(nest)
     lanes = goals.target.lanes(max(part.dtype.itemsize for part in parts))
     work = 1 + sum(isinstance(part, Compute) for part in parts)
     touched = accesses([nest])
+    if lanes == 1 and _shifts_bytes(nest, goals.target):
+        lanes = 4 * goals.target.pointer_bytes
     lookups = [part.position for part in parts if isinstance(part, Lookup)]
 
     def cost(axis: Axis) -> float:

@@ -2,7 +2,7 @@
 
 A state that a concatenation makes longer keeps its old rows where they are. The new ones are
 written after them at once, since they count only when the length does. Any other next value is
-computed in the workspace and copied at the end, unless it can safely be computed in place.
+computed in the workspace and copied from there, unless it can safely be computed in place.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ class StateHomes:
 
     def committed(self, statements: Sequence[Statement]) -> list[Statement]:
         """With what makes the next values the state."""
-        result, copies, lengths = list(statements), [], {}
+        result, lengths = list(statements), {}
         for kept, new, view in zip(self.block.tensors, self._news, self.after, strict=True):
             if (axis := kept.state.growing_axis) is not None:
                 lengths[kept.state.length] = Number(new.type.shape[axis], I32)
@@ -61,12 +61,13 @@ class StateHomes:
             else:
                 along = Axis(new.type.size)
                 store = Store(_view(kept, new).at(along.index), Load(view.at(along.index)))
-                copies.append(Call("copy", (_origin(kept),), (Nest((along,), (store,)),)))
+                copy = Call("copy", (_origin(kept),), (Nest((along,), (store,)),))
+                result.insert(_earliest(result, kept.buffer, view.buffer), copy)
         if lengths:
             places = enumerate(lengths[symbol] for symbol in self.block.lengths)
             stores = tuple(Store(Access(self.block.header, ZERO + at), x) for at, x in places)
-            copies.append(Call("sizes", (_origin(self.block.tensors[-1]),), (Nest((), stores),)))
-        return result + copies
+            result.append(Call("sizes", (_origin(self.block.tensors[-1]),), (Nest((), stores),)))
+        return result
 
 
 def _origin(kept: Kept) -> Origin:
@@ -134,6 +135,16 @@ def _is_free_to_take(statements: Sequence[Statement], old: Buffer, new: Buffer) 
         and is_unread
         and not first.may_fail
         and not any(x.may_fail or old in x.read for x in later)
+    )
+
+
+def _earliest(statements: Sequence[Statement], old: Buffer, new: Buffer) -> int:
+    """Where the new value may be copied over the old. The sooner, the less workspace it holds."""
+    return max(
+        at + 1
+        for at, statement in enumerate(statements)
+        for call in calls_in([statement])
+        if call.may_fail or old in call.read or new in call.written
     )
 
 
