@@ -5,6 +5,7 @@ import pytest
 
 import nnjit
 from nnjit import compiler
+from nnjit.ir.graph.cost import multiply_accumulates
 from nnjit.ir.graph.primitives import Loop
 from nnjit.options import Options
 from tests import needs
@@ -106,6 +107,11 @@ def test_windows_move_by_words_on_the_m4():
     """A byte at a time, the copies would bring it to 79,000."""
     _, reading = machines.measure(machines.read(path_of(MODELS[0])), cpu="cortex-m4")
     assert reading.instructions < 60_000
+
+
+def test_a_while_counts_the_work_of_one_turn():
+    graph = machines.read(path_of("keras/lstm")).graph
+    assert multiply_accumulates(graph).total() == 2 * 32 * 128 + 32 * 2
 
 
 @pytest.mark.parametrize("name", ["keras/lstm", "tflite/tflm_trained_lstm_int8"])

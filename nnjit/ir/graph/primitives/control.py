@@ -11,6 +11,8 @@ from nnjit.ir.sizes import Size, at_most
 SEVERAL = TensorType(BOOL, (0,))
 FLAG = TensorType(BOOL, ())
 COUNTER = TensorType(I64, ())
+# The trips of a loop that only its flag ends.
+ENDLESS = 2**63 - 1
 
 
 def _types(nodes: tuple[Node, ...]) -> tuple[TensorType, ...]:

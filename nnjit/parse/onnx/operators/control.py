@@ -11,13 +11,12 @@ from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import DeadEnd, branch, loop
 from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
+from nnjit.ir.graph.primitives.control import ENDLESS
 from nnjit.ir.graph.types import I64, IllTyped, Shape, TensorType, require, simplest
 from nnjit.ir.sizes import Size, equal, least, most, symbols_of
 from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
 from nnjit.parse.onnx.static import TooLong, assuming, foreseen, if_known, known
-
-ENDLESS = 2**63 - 1
 
 # The faults of a body that may go away once it is known which way the control goes.
 _SHAPE_FAULTS = (Code.SHAPE, Code.DATA_DEPENDENT_SHAPE)

@@ -13,10 +13,10 @@ from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import loop
 from nnjit.ir.graph.functions import along, arange, clip, fitted, maximum, reduce, take, where
 from nnjit.ir.graph.primitives import Gather
+from nnjit.ir.graph.primitives.control import ENDLESS
 from nnjit.ir.graph.types import I32, I64, require, require_equal, with_size
 from nnjit.ir.sizes import Size
 from nnjit.parse.onnx.operators.arithmetic import as_float
-from nnjit.parse.onnx.operators.control import ENDLESS
 from nnjit.parse.onnx.operators.resize import cubic
 from nnjit.parse.onnx.operators.windows import Sliding, filter_windows, per_channel
 from nnjit.parse.onnx.registry import Ints, operator

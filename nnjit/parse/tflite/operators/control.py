@@ -8,11 +8,10 @@ from nnjit import limits
 from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import branch, loop
+from nnjit.ir.graph.primitives.control import ENDLESS
 from nnjit.ir.graph.types import BOOL, require
 from nnjit.parse.tflite.registry import Body, Operand, Site, operator
 from nnjit.parse.tflite.variables import Key
-
-_ENDLESS = 2**63 - 1
 
 
 @operator("CALL_ONCE", dtypes=())
@@ -132,4 +131,4 @@ def _looped(flag: Value, values: Values, test: Body, body: Body, passed: _Passed
         results = body(filled(carried))
         return [_flag(test(results)), *(results[at] for at in changing), *passed.current()]
 
-    return filled(loop(flag, _ENDLESS, [*(values[at] for at in changing), *passed.first], step))
+    return filled(loop(flag, ENDLESS, [*(values[at] for at in changing), *passed.first], step))
