@@ -117,3 +117,14 @@ def test_a_receiver_compiles_a_model_once_and_a_retrained_one_anew(tmp_path, com
         for _ in range(3):
             np.testing.assert_allclose(pickle.loads(pickle.dumps(model))(x), y, atol=1e-6)
     assert len(compiles) == 4
+
+
+def test_a_brief_call_checks_its_own_inputs(model):
+    for _ in range(3):
+        np.testing.assert_array_equal(model(X), X @ W)
+    assert model._shortcut((X,)) is not None
+    misaligned = np.frombuffer(b"\0" + X.tobytes(), X.dtype, offset=1).reshape(X.shape)
+    misfits = X.astype(">f4"), X.view(np.int32), X[:4], X[None], X.reshape(4, 5), X.T.copy().T
+    for misfit in (*misfits, misaligned, np.ma.array(X), X.tolist(), None, 1.0):
+        assert model._shortcut((misfit,)) is None
+    assert model._shortcut(()) is model._shortcut((X, X)) is None

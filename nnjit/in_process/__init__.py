@@ -22,7 +22,7 @@ from nnjit.ir.graph.types import FLOATS, Array, is_half
 from nnjit.llvm.machine import LOCK
 from nnjit.options import Keywords, Options, options_from
 from nnjit.runtime.arrays import checked, in_order
-from nnjit.runtime.jit import Loaded
+from nnjit.runtime.jit import Loaded, Shortcut
 from nnjit.runtime.state import Memory
 
 # All that decides whether an array can be used as it is.
@@ -41,6 +41,7 @@ class JitModel:
         self._source, self._options = source, options
         self._by_layouts: dict[tuple[Any, ...], Loaded] = {}
         self._identity, self._memory = os.urandom(16), Memory()
+        self._shortcut: Shortcut | None = None
         with LOCK:
             self.inputs: tuple[Tensor, ...] = declared_inputs(source, options)
             self.outputs: tuple[Tensor, ...] = tuple(_settled(x, options) for x in source.outputs)
@@ -60,6 +61,8 @@ class JitModel:
 
     def __call__(self, *inputs: npt.ArrayLike) -> Any:
         """Gives an array, or a tuple of them if the model has several outputs."""
+        if (shortcut := self._shortcut) and (results := shortcut(inputs)) is not None:
+            return results
         # Checking takes longer than a small model runs, so inputs like earlier ones are spared it.
         try:
             key = _layout(inputs[0]) if len(inputs) == 1 else tuple(map(_layout, inputs))
@@ -68,6 +71,8 @@ class JitModel:
             loaded = None
         try:
             outputs = loaded(inputs, self._memory) if loaded else self._check_and_call(inputs)
+            if loaded and not self._shortcut:
+                self._shortcut = loaded.shortcut(self._memory)
         except OutOfBounds as failure:
             with LOCK:
                 self._by_layouts.clear()
@@ -83,12 +88,12 @@ class JitModel:
 
     def reset(self) -> None:
         """Puts the state back as it started."""
-        self._memory = Memory()
+        self._memory, self._shortcut = Memory(), None
 
     def stream(self) -> JitModel:
         """The same code and weights, with a fresh state of their own."""
         other = object.__new__(JitModel)
-        vars(other).update(vars(self), _memory=Memory())
+        vars(other).update(vars(self), _memory=Memory(), _shortcut=None)
         return other
 
     def copy(self) -> JitModel:
@@ -110,6 +115,7 @@ class JitModel:
             with LOCK:
                 if not (loaded := self._builds.ready(shapes)):
                     self._by_layouts.clear()
+                    self._shortcut = None
                     loaded = self._builds.add(shapes)
         if len(self._by_layouts) >= _MOST_LAYOUTS:
             self._by_layouts.clear()

@@ -133,6 +133,11 @@ WORTH_CUTTING = 1.5
 SHORTEST_BLOCK, LONGEST_BLOCK = 0.55, 1.4
 """How far from the wanted size a block may be, for leaving no rest."""
 
+# Python
+
+BRIEF_WORK = 2**19
+"""Operations and bytes. A call with no more keeps the GIL, and checks its own inputs."""
+
 # Threads
 
 SHARED_WORK = 12_000

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import operator
+import sysconfig
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from nnjit.runtime.state import Memory
 
 _REMEMBERED_SHAPES = 1024
 
+Shortcut: TypeAlias = Callable[[tuple[Any, ...]], Any]
+
 
 class _Code:
     """Machine code, and its threads. `call` releases the interpreter's lock."""
@@ -29,6 +33,10 @@ class _Code:
         module = hosted.generate(program, placement, is_timed=is_timed)
         self._object = machine.LoadedObject(machine.object_code(module), program.target)
         self.call = self.function("call", ctypes.c_int, ctypes.py_object)
+        self.try_: Callable[[tuple[Any, ...]], int] | None = None
+        if hosted.is_brief(program) and not sysconfig.get_config_var("Py_GIL_DISABLED"):
+            address = self._object.address(f"{hosted.PREFIX}_try")
+            self.try_ = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object)(address)
         stop = self.function("stop", ctypes.c_int)
         # The finaliser holds the object, so that the threads end before their code goes.
         finaliser = weakref.finalize(self, lambda _: stop(), self._object)
@@ -85,6 +93,37 @@ class Loaded:
         if status:
             raise self._failure(status, entries)
         return true_parts(self.program, outputs, entries) if sizes.finds else outputs
+
+    def shortcut(self, memory: Memory) -> Shortcut | None:
+        """For a brief program, after a call with this memory: a way to call it with little Python.
+
+        It keeps the GIL, so it needs no lock and only one workspace. Where it gives None nothing
+        has changed, and an ordinary call says why.
+        """
+        if not self._fixed or not (call := self._code.try_):
+            return None
+        with memory.lock:
+            if self._has_state and memory.layout is not self.program.state:
+                return None
+            block, workspace = memory.block, self._brief_workspace
+        samples = (np.empty(0, buffer.type.dtype) for buffer in self.program.inputs)
+        rest = workspace, self.blob, self._fixed.entries, block, *samples
+        first, *others = (np.empty(*room).copy for room in self._fixed.room)
+
+        # Each holds this build, whose code it calls.
+        def one(inputs: tuple[Any, ...], _: object = self) -> Array | None:
+            output = first()
+            return None if memory.block is not block or call((*inputs, output, *rest)) else output
+
+        def several(inputs: tuple[Any, ...], _: object = self) -> tuple[Array, ...] | None:
+            outputs = first(), *map(operator.call, others)
+            return None if memory.block is not block or call(inputs + outputs + rest) else outputs
+
+        return several if others else one
+
+    @cached_property
+    def _brief_workspace(self) -> Array:
+        return self._new_workspace()
 
     def _failure(self, status: int, entries: Array) -> NnjitError:
         if status == Status.INDEX_OUT_OF_RANGE:
