@@ -1,7 +1,8 @@
 """Holds many random graphs to the evaluator: `python -m tests.many_graphs FIRST COUNT`.
 
 The seed also picks the target, the weights mode, the threads and the aim of the build. With
-`--sizes`, sizes vary, every tensor ends at a guard page, and the workspace is full of NaNs.
+`--sizes`, sizes vary, every tensor ends at a guard page, and the workspace is full of NaNs. With
+`--state`, outputs are fed back over several calls.
 """
 
 import faulthandler
@@ -17,6 +18,7 @@ from nnjit.options import Options
 from nnjit.targets import choose_target, runs_on
 from tests.graphs import TARGETS, Sketch, assert_close, goals_for
 from tests.random_graphs import random_graph
+from tests.random_states import check_state
 
 
 def check_varying(seed):
@@ -46,11 +48,11 @@ def check(seed):
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
     faulthandler.enable()
-    faults = 0
+    faults, checks = 0, {"--sizes": check_varying, "--state": check_state}
     for seed in range(first, first + count):
         print(f"seed {seed}", end="\r", file=sys.stderr)
         try:
-            (check_varying if "--sizes" in sys.argv else check)(seed)
+            checks.get(sys.argv[-1], check)(seed)
         except Exception:
             print(f"seed {seed}: {traceback.format_exc()}", flush=True)
             faults += 1

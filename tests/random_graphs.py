@@ -10,21 +10,21 @@ from nnjit.ir.sizes import least, maximum, most, product
 SIZES = [1, 2, 3, 4, 6, 7, 8, 12, 16, 17, 33]
 
 
-def _pick(sketch, choices):
+def pick(sketch, choices):
     return choices[sketch.random.integers(len(choices))]
 
 
 def _axis(sketch, x):
-    return _pick(sketch, range(x.rank))
+    return pick(sketch, range(x.rank))
 
 
 def _partner(sketch, x, values):
     """An earlier value of the same size, or else a new one that broadcasts."""
     alike = [value for value in values if value.size == x.size]
     if sketch.random.random() < 0.7:
-        return _pick(sketch, alike).reshape(x.shape)
-    make = _pick(sketch, [sketch.input, sketch.weight])
-    shape = [_pick(sketch, [1, size]) for size in x.shape]
+        return pick(sketch, alike).reshape(x.shape)
+    make = pick(sketch, [sketch.input, sketch.weight])
+    shape = [pick(sketch, [1, size]) for size in x.shape]
     is_known = all(not y.is_found for y in symbols_in(x.type))
     if make == sketch.weight or not is_known:
         shape = [size if isinstance(size, int) else 1 for size in shape]
@@ -36,11 +36,11 @@ def _reshape(sketch, x, _):
     varying = [size for size in x.shape if not isinstance(size, int)]
     sizes, rest = [], product(size for size in x.shape if isinstance(size, int))
     for _ in range(sketch.random.integers(4)):
-        sizes.append(_pick(sketch, [n for n in range(1, min(rest, 40) + 1) if rest % n == 0]))
+        sizes.append(pick(sketch, [n for n in range(1, min(rest, 40) + 1) if rest % n == 0]))
         rest //= sizes[-1]
     shape = sketch.random.permutation([*sizes, rest]).tolist()
     for size in varying:
-        shape[_pick(sketch, range(len(shape)))] *= size
+        shape[pick(sketch, range(len(shape)))] *= size
     return x.reshape(shape)
 
 
@@ -48,12 +48,12 @@ def _slice(sketch, x, _):
     axis = _axis(sketch, x)
     size = x.shape[axis]
     starts = range(size) if isinstance(size, int) else [0, 1, -2, size // 2, size - 3]
-    return x.slice(axis, _pick(sketch, starts), None, _pick(sketch, [1, 1, 2, -1, -3]))
+    return x.slice(axis, pick(sketch, starts), None, pick(sketch, [1, 1, 2, -1, -3]))
 
 
 def _concat(sketch, x, values):
     other = _partner(sketch, x, values).broadcast(x.shape)
-    return f.concat([other, x, other][: _pick(sketch, [2, 3])], _axis(sketch, x))
+    return f.concat([other, x, other][: pick(sketch, [2, 3])], _axis(sketch, x))
 
 
 def _take(sketch, x, _):
@@ -71,12 +71,12 @@ def _matmul(sketch, x, values):
         other = _partner(sketch, x, values).broadcast(x.shape).move_axis(-1, -2)
         scores = (x @ other * (1 / most(x.shape[-1]))).apply("tanh")
         return f.softmax(scores) @ x if sketch.random.random() < 0.3 else scores
-    return x @ sketch.weight(x.shape[-1], _pick(sketch, SIZES))
+    return x @ sketch.weight(x.shape[-1], pick(sketch, SIZES))
 
 
 def _window(sketch, x, _):
     x = x.with_rank(max(3, x.rank))
-    size, stride = _pick(sketch, [(1, 1), (2, 2), (3, 1), (3, 2)])
+    size, stride = pick(sketch, [(1, 1), (2, 2), (3, 1), (3, 2)])
     if not all(map(least, x.shape[1:-1])):
         return x
     pads = [(size // 2 if size > min(2, least(n)) else 0) for n in x.shape[1:-1]]
@@ -86,7 +86,7 @@ def _window(sketch, x, _):
             return f.pool(x, "maximum", windows)
         case 1:
             return f.conv(x, sketch.weight(*[size] * len(pads), 1, channels), windows, channels)
-    return f.conv(x, sketch.weight(*[size] * len(pads), channels, _pick(sketch, SIZES)), windows)
+    return f.conv(x, sketch.weight(*[size] * len(pads), channels, pick(sketch, SIZES)), windows)
 
 
 def _scan(sketch, x, _):
@@ -120,7 +120,7 @@ STEPS = [
     lambda sketch, x, _: f.repeat(x, _axis(sketch, x), 2),
     lambda sketch, x, _: f.pad(x, sketch.random.integers(2, size=(x.rank, 2)), 0.5),
     _mean,
-    lambda sketch, x, _: f.softmax(x, [_pick(sketch, [-1, _axis(sketch, x)])]),
+    lambda sketch, x, _: f.softmax(x, [pick(sketch, [-1, _axis(sketch, x)])]),
     lambda sketch, x, _: f.normalise(x, [_axis(sketch, x)], 0.3),
     *[_reshape, _matmul, _window] * 2,
     _slice,
@@ -131,20 +131,20 @@ STEPS = [
 
 
 def _size(sketch, may_vary):
-    value = _pick(sketch, SIZES[:-1])
+    value = pick(sketch, SIZES[:-1])
     if not may_vary or sketch.random.random() < 0.3:
         return value
-    low = _pick(sketch, [0, 1, 1, value // 2 + 1, value])
-    value = _pick(sketch, [value, value, value, low])
-    return sketch.size(value, low, _pick(sketch, [max(value, 1), value + 1, 20, 40]))
+    low = pick(sketch, [0, 1, 1, value // 2 + 1, value])
+    value = pick(sketch, [value, value, value, low])
+    return sketch.size(value, low, pick(sketch, [max(value, 1), value + 1, 20, 40]))
 
 
 def random_graph(sketch, steps=STEPS, *, may_vary=False):
     """Gives the outputs."""
-    values = [sketch.input(*(_size(sketch, may_vary) for _ in range(_pick(sketch, [1, 2, 3]))))]
+    values = [sketch.input(*(_size(sketch, may_vary) for _ in range(pick(sketch, [1, 2, 3]))))]
     steps = [*steps, _shorten, _sort] if may_vary else steps
     for _ in range(sketch.random.integers(2, 16)):
-        x = values[-1] if sketch.random.random() < 0.75 else _pick(sketch, values)
-        y = _pick(sketch, steps)(sketch, x, values)
+        x = values[-1] if sketch.random.random() < 0.75 else pick(sketch, values)
+        y = pick(sketch, steps)(sketch, x, values)
         values += [y] * (0 < most(y.size) < (400_000 if may_vary else 40_000))
-    return [values[-1], *(_pick(sketch, values) for _ in range(sketch.random.integers(3)))]
+    return [values[-1], *(pick(sketch, values) for _ in range(sketch.random.integers(3)))]
