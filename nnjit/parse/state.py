@@ -10,7 +10,7 @@ import numpy as np
 
 from nnjit.errors import Code, Errors, NnjitError, Place
 from nnjit.ir.graph.model import Model, State, Tensor, shown
-from nnjit.ir.graph.nodes import Check, Graph, Node, Origin
+from nnjit.ir.graph.nodes import Check, Graph, Node, Origin, symbols_in
 from nnjit.ir.graph.types import Array, TensorType
 from nnjit.ir.sizes import UNBOUNDED, Condition, Dim, Size, at_most, least
 from nnjit.parse.options import ParseOptions
@@ -100,26 +100,17 @@ class Stateful:
         for before, after in self._pairs(model):
             states.append(state := State(before.name, before.type, _zeros(before)))
             if hint := _misfit(state, after.type, lengths) or _recoded(before, after):
-                sides = (f"`{x.name}`, {x.dtype.name}{shown(x.shape)}" for x in (after, before))
-                errors.add(
-                    Code.SHAPE,
-                    " cannot be fed back to ".join(f"{x}," for x in sides)[:-1],
-                    self.place,
-                    hint,
-                )
+                new, old = (f"`{x.name}`, {x.dtype.name}{shown(x.shape)}" for x in (after, before))
+                errors.add(Code.SHAPE, f"{new}, cannot be fed back to {old}", self.place, hint)
             elif (axis := state.growing_axis) is not None and state.length:
                 fits = at_most(after.type.shape[axis], state.length.most)
                 if isinstance(fits, Condition):
                     reason = f"it is full: it holds {state.length.most} along `{state.length}`"
-                    checks.setdefault(
-                        Check(replace(fits, reason=reason)), Origin(state.name, "State", self.place)
-                    )
+                    origin = Origin(state.name, "State", self.place)
+                    checks.setdefault(Check(replace(fits, reason=reason)), origin)
                 elif not fits:
-                    errors.add(
-                        Code.OPTION,
-                        f"`{state.length}` leaves `{state.name}` no room for one call",
-                        self.place,
-                    )
+                    message = f"`{state.length}` leaves `{state.name}` no room for one call"
+                    errors.add(Code.OPTION, message, self.place)
         errors.raise_any()
 
         # The file's own states stay last.
@@ -129,8 +120,8 @@ class Stateful:
             *(nodes[x] for x in (*(x.name for x in inputs), *self.names)),
             *model.graph.inputs[count:],
         )
-        added = (Node(check, (), check.infer(), origin) for check, origin in checks.items())
-        graph = Graph(order, model.graph.outputs, (*model.graph.effects, *added))
+        added = [Node(check, (), check.infer(), origin) for check, origin in checks.items()]
+        graph = Graph(order, model.graph.outputs, _with_checks(model.graph.effects, added))
         outputs = model.outputs[: -len(self.names)]
         return replace(
             model, graph=graph, inputs=inputs, outputs=outputs, states=(*states, *model.states)
@@ -147,6 +138,16 @@ def _zeros(tensor: Tensor) -> Array | None:
 def _recoded(before: Tensor, after: Tensor) -> str:
     is_alike = before.quantisation == after.quantisation
     return "" if is_alike else "a state keeps its scale and its zero point"
+
+
+def _with_checks(effects: Sequence[Node], checks: Sequence[Node]) -> tuple[Node, ...]:
+    """Each as soon as its sizes are found, since a later effect may need the new rows written."""
+    finders = {x: at for at, node in [*enumerate(effects)][::-1] for x in symbols_in(node.op)}
+    places: dict[Node, int] = {node: at for at, node in enumerate(effects)}
+    for check in checks:
+        found = (finders[x] for x in symbols_in(check.op) if x.is_found)
+        places[check] = max(found, default=len(effects))
+    return tuple(sorted(places, key=places.__getitem__))
 
 
 def _misfit(state: State, new: TensorType, lengths: dict[Size, Size]) -> str:
