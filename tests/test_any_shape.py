@@ -133,3 +133,21 @@ def test_threads_may_bring_new_shapes_at_once():
     with ThreadPoolExecutor(4) as pool:
         for rows, y in zip(counts, pool.map(lambda n: model(numbers(n, 40)), counts), strict=True):
             np.testing.assert_array_equal(y, numbers(rows, 40) @ W)
+
+
+def test_a_size_that_memory_cannot_hold_fails_only_its_own_call():
+    model = onnx_model(
+        """square (int64 n) => (int64 y) {
+            row = Range(zero, n, one)
+            column = Unsqueeze(row, last)
+            table = Sub(column, row)
+            y = ReduceMax<keepdims = 0>(table)
+        }""",
+        zero=np.array(0),
+        one=np.array(1),
+        last=np.array([1]),
+    )
+    compiled = nnjit.jit(model)
+    with pytest.raises(nnjit.NnjitError, match="E024"):
+        compiled(np.array(10**8))
+    assert compiled(np.array(5)) == 4

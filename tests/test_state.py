@@ -14,9 +14,22 @@ from nnjit.in_process import builds
 from nnjit.ir.graph.evaluate import EvaluatedStream
 from nnjit.ir.kernel.expression import Space
 from nnjit.options import Options
+from tests.artifacts import onnx_model
+from tests.random_states import check_state
 from tests.stateful import CACHE, COUNTER, DECODER, SWAP, WORDS, fed_back
 
 SUMS = {"total": "sum"}
+# The data decide how much it grows, and a second size is found from all of it.
+SIEVE = onnx_model(
+    """sieve (float[8] x, float[past] kept) => (int64[1, count] y, float[total] kept_next) {
+        is_positive = Greater(x, zero)
+        rows = Compress(x, is_positive)
+        kept_next = Concat<axis = 0>(kept, rows)
+        y = NonZero(kept_next)
+    }""",
+    zero=np.float32(0),
+)
+NEXT = {"*_next": "*"}
 
 
 def tokens(*lengths, seed=0):
@@ -156,3 +169,89 @@ def test_bad_options(keywords, words, tmp_path):
 def test_a_cache_needs_a_capacity_ahead_of_time(tmp_path):
     with pytest.raises(nnjit.NnjitError, match=r"--dim past=0\.\.N"):
         nnjit.compile(DECODER, emit="obj", output=tmp_path / "m.o", state=CACHE, dims={"length": 1})
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_states_follow_the_evaluator(seed):
+    check_state(seed)
+
+
+def follow(model, frames, state=NEXT, **keywords):
+    compiled = nnjit.jit(model, state=state, **keywords)
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    for frame, (expected,) in zip(frames, fed_back(session, state, frames), strict=True):
+        np.testing.assert_allclose(compiled(frame), expected, atol=2e-5)
+
+
+def test_rows_that_the_data_choose_are_written_only_once_they_are_known_to_fit():
+    calls = program_of(SIEVE, state=NEXT, dims={"past": (0, 8)}).calls
+    check = next(at for at, x in enumerate(calls) if x.origins[0].kind == "State")
+    assert calls[check].conditions
+    assert not any(x.space is Space.STATE for call in calls[:check] for x in call.written)
+
+
+def test_a_capacity_is_raised_for_rows_that_the_data_choose(monkeypatch):
+    monkeypatch.setattr(builds, "_FIRST_CAPACITY", 8)
+    follow(SIEVE, np.float32([range(-3, 5)] * 4))
+
+
+def test_a_length_may_be_worked_out_in_32_bits():
+    model = onnx_model(
+        """narrow (float[length] x, float[past] a) => (int32[total] y, float[total] a_next) {
+            a_next = Concat<axis = 0>(a, x)
+            size = Size(a_next)
+            count = Cast<to = 6>(size)
+            y = Range(zero, count, one)
+        }""",
+        zero=np.int32(0),
+        one=np.int32(1),
+    )
+    follow(model, [np.ones(length, "f") for length in (3, 1)])
+
+
+def test_a_given_capacity_holds_beside_a_guessed_one():
+    model = onnx_model(
+        """two (float[1] x, float[p] a, float[q] b) => (float y, float[r] a_next, float[s] b_next) {
+            a_next = Concat<axis = 0>(a, x)
+            b_next = Concat<axis = 0>(b, x)
+            y = ReduceSum<keepdims = 0>(a_next)
+        }"""
+    )
+    stream, one = nnjit.jit(model, state=NEXT, dims={"p": (0, 2)}), np.ones(1, "f")
+    assert [stream(one), stream(one)] == [1, 2]
+    with pytest.raises(nnjit.NnjitError, match="is full"):
+        stream(one)
+
+
+ROWS = onnx_model(
+    """rows (float[batch, length] x, float[batch, past] a)
+        => (float[batch, total] y, float[batch, total] a_next) {
+        a_next = Concat<axis = 1>(a, x)
+        y = Neg(a_next)
+    }"""
+)
+
+
+def test_streams_of_different_batches_keep_their_builds(monkeypatch):
+    model = nnjit.jit(ROWS, state=NEXT)
+    streams = {batch: model.stream() for batch in (1, 2)}
+    for step in range(1, 4):
+        for batch, stream in streams.items():
+            assert stream(np.ones((batch, 1), "f")).tolist() == [[-1] * step] * batch
+        monkeypatch.setattr(compiler, "load", None)
+
+
+def test_a_stream_that_has_outgrown_some_code_does_not_use_it(monkeypatch):
+    monkeypatch.setattr(builds, "_FIRST_CAPACITY", 4)
+    model, x = nnjit.jit(ROWS, state=NEXT), np.ones((1, 3), "f")
+    model(x)
+    stale = dict(model._by_layouts)
+    model(x)
+    # As a thread would that was held up while another compiled.
+    model._by_layouts.update(stale)
+    assert model(x).tolist() == [[-1] * 9]
+
+
+def test_a_prompt_gets_less_room_to_spare_where_more_would_not_fit(monkeypatch):
+    monkeypatch.setattr(builds, "_FIRST_CAPACITY", 2**16)
+    follow(DECODER, tokens(5, 1), CACHE)

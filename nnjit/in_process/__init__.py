@@ -12,9 +12,9 @@ import numpy as np
 import numpy.typing as npt
 
 from nnjit import parse
-from nnjit.errors import Code, error
+from nnjit.errors import Code, NnjitError, error
 from nnjit.in_process.bounds import options_for
-from nnjit.in_process.builds import Builds, built
+from nnjit.in_process.builds import TOO_LARGE, Builds, built
 from nnjit.ir.graph.evaluate import EvaluatedStream
 from nnjit.ir.graph.model import Tensor, shown
 from nnjit.ir.graph.sizing import OutOfBounds
@@ -74,11 +74,7 @@ class JitModel:
             if loaded and not self._shortcut:
                 self._shortcut = loaded.shortcut(self._memory)
         except OutOfBounds as failure:
-            with LOCK:
-                self._by_layouts.clear()
-                if not self._builds.raise_bounds(failure):
-                    raise
-            return self(*inputs)
+            return self._call_with_room(inputs, failure)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def run(self, inputs: Mapping[str, npt.ArrayLike]) -> dict[str, Array]:
@@ -106,6 +102,24 @@ class JitModel:
 
     def __deepcopy__(self, _: object) -> JitModel:
         return self.copy()
+
+    def _call_with_room(self, inputs: Sequence[Any], overflow: OutOfBounds) -> Any:
+        """Raises the bounds that were guessed. If memory cannot hold that, it puts them back."""
+        failure: NnjitError = overflow
+        for raised in self._builds.raised(overflow):
+            with LOCK:
+                earlier = self._builds.guess(raised)
+                self._by_layouts.clear()
+            try:
+                return self(*inputs)
+            except NnjitError as other:
+                if other.code not in TOO_LARGE:
+                    raise
+                failure = other
+            with LOCK:
+                self._builds.guess(earlier, lower=True)
+                self._by_layouts.clear()
+        raise failure from None
 
     def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = checked(inputs, self.inputs)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nnjit.errors import Code, Errors, NnjitError, error
+from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.sizing import (
     OutOfBounds,
     Sizes,
@@ -20,8 +21,8 @@ from nnjit.ir.graph.sizing import (
 from nnjit.ir.graph.types import I32, Array, DType
 from nnjit.ir.kernel.expression import Space
 from nnjit.ir.kernel.linkage import FAILURES
-from nnjit.ir.kernel.program import Program, Status
-from nnjit.ir.sizes import most, substitute, value_of
+from nnjit.ir.kernel.program import Call, Program, Status
+from nnjit.ir.sizes import Condition, most, substitute, value_of
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,9 @@ class CallSizes:
         inputs = [(x.name, x.type) for x in program.inputs] if shapes else []
         sizes = sizes_of_inputs(inputs, shapes)
         sizes |= {symbol.name: n for symbol, n in zip(program.state.lengths, lengths, strict=True)}
-        # A full state comes first, as the likeliest cause of any other misfit.
-        for call in sorted(program.checks, key=lambda call: call.origins[0].kind != "State"):
+        for call in _states_first(program.checks):
             for condition in call.conditions:
-                try:
-                    check_condition(condition, sizes, call.origins[0])
-                except NnjitError as failure:
-                    if call.origins[0].kind != "State":
-                        raise
-                    needed = value_of(condition.left, sizes)
-                    raise OutOfBounds.of(
-                        failure, {x.name: needed for x in program.state.lengths}
-                    ) from None
+                _check(program, condition, sizes, call.origins[0])
         finds = any(symbol.is_found for symbol in program.symbols)
         room = [
             (
@@ -65,6 +57,23 @@ class CallSizes:
         return CallSizes(
             np.array([sizes.get(x.name, 0) for x in program.symbols], I32), room, finds
         )
+
+
+def _states_first(calls: Iterable[Call]) -> list[Call]:
+    """A full state is the likeliest cause of any other misfit."""
+    return sorted(calls, key=lambda call: call.origins[0].kind != "State")
+
+
+def _check(program: Program, condition: Condition, sizes: Sizes, origin: Origin) -> None:
+    """A full state says how long it must be, and so do its like, which fill up as it does."""
+    try:
+        check_condition(condition, sizes, origin)
+    except NnjitError as failure:
+        if origin.kind != "State":
+            raise
+        alike = (x.name for x in program.state.lengths if x.most == condition.right)
+        needed = value_of(condition.left, sizes)
+        raise OutOfBounds.of(failure, dict.fromkeys(alike, needed)) from None
 
 
 def _named(program: Program, entries: Array) -> Sizes:
@@ -85,9 +94,9 @@ def size_failure(program: Program, entries: Array) -> NnjitError:
         for call in program.calls:
             for name in (x.name for x in call.written if x.space is Space.SIZE):
                 within_bounds(symbols[name], sizes[name], call.origins[0])
-        for call in program.calls:
+        for call in _states_first(program.calls):
             for condition in (x for x in call.conditions if x.symbols):
-                check_condition(condition, sizes, call.origins[0])
+                _check(program, condition, sizes, call.origins[0])
         # What is left are the arms that no call gets through. The status does not say which.
         errors = Errors()
         for call in program.calls:

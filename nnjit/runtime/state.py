@@ -9,7 +9,8 @@ import numpy as np
 
 from nnjit import pages
 from nnjit.errors import Code, error
-from nnjit.ir.graph.sizing import with_sizes
+from nnjit.ir.graph.model import admits
+from nnjit.ir.graph.sizing import OutOfBounds, with_sizes
 from nnjit.ir.graph.types import I32, Array
 from nnjit.ir.kernel.layouts import StateBlock
 
@@ -29,9 +30,7 @@ class Memory:
 
     def tensors(self) -> list[Array]:
         """Copies, in their true shapes."""
-        sizes = dict(
-            zip((symbol.name for symbol in self.layout.lengths), self.lengths, strict=True)
-        )
+        sizes = {x.name: n for x, n in zip(self.layout.lengths, self.lengths, strict=True)}
         return [
             np.asarray(
                 kept.elements(self.block)[kept.layout.positions(with_sizes(kept.type.shape, sizes))]
@@ -55,20 +54,21 @@ class Memory:
     def _fill(self, layout: StateBlock, tensors: list[Array]) -> None:
         try:
             # In small pages, since a cache uses only the start of each head's room.
-            block, lengths = (
-                pages.zeroed(layout.bytes, mmap.PAGESIZE, huge=False)[: layout.bytes],
-                {},
-            )
+            block = pages.zeroed(layout.bytes, mmap.PAGESIZE, huge=False)[: layout.bytes]
         except OSError:
             raise error(Code.LIMIT, f"no memory for {layout.bytes:,} bytes of state") from None
+        lengths = {}
         for kept, tensor in zip(layout.tensors, tensors, strict=True):
-            if (axis := kept.state.growing_axis) is not None:
-                lengths[kept.state.length] = tensor.shape[axis]
-            pairs = enumerate(zip(tensor.shape, kept.layout.room, strict=True))
-            if any(size > room if at == axis else size != room for at, (size, room) in pairs):
-                found = f"state `{kept.state.name}` is {list(tensor.shape)}"
+            found = f"state `{kept.state.name}` is {list(tensor.shape)}"
+            if not admits(kept.type.shape, tensor.shape):
                 message = f"{found}, and these inputs need {kept.type}"
                 raise error(Code.INPUT, message, hint="call `reset` first, or use another stream")
+            if (symbol := kept.state.length) and (axis := kept.state.growing_axis) is not None:
+                lengths[symbol] = tensor.shape[axis]
+                # The code is older than the state: another thread has raised the capacity since.
+                if lengths[symbol] > symbol.most:
+                    failure = error(Code.SIZE, f"{found}, and `{symbol}` ends at {symbol.most}")
+                    raise OutOfBounds.of(failure, {symbol.name: lengths[symbol]})
             kept.elements(block)[kept.layout.positions(tensor.shape)] = tensor
         self.layout, self.block = layout, block
         self._header = block[: I32.itemsize * len(lengths)].view(I32)
