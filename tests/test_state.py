@@ -255,3 +255,31 @@ def test_a_stream_that_has_outgrown_some_code_does_not_use_it(monkeypatch):
 def test_a_prompt_gets_less_room_to_spare_where_more_would_not_fit(monkeypatch):
     monkeypatch.setattr(builds, "_FIRST_CAPACITY", 2**16)
     follow(DECODER, tokens(5, 1), CACHE)
+
+
+def test_a_capacity_is_raised_beside_a_mask_that_covers_the_cache(monkeypatch):
+    monkeypatch.setattr(builds, "_FIRST_CAPACITY", 8)
+    model = onnx_model(
+        """masked (float[length] x, float[total] mask, float[past] a)
+            => (float[total] y, float[total] a_next) {
+            a_next = Concat<axis = 0>(a, x)
+            y = Mul(a_next, mask)
+        }"""
+    )
+    stream = nnjit.jit(model, state=NEXT)
+    for total in range(1, 40):
+        mask = np.arange(total, dtype="f")
+        np.testing.assert_array_equal(stream(np.float32([2]), mask), 2 * mask)
+
+
+def test_a_state_whose_next_length_is_found_grows_with_no_option():
+    model = onnx_model(
+        """positive (float[2] x, float[past] a) => (float[count] y, float[count] a_next) {
+            joined = Concat<axis = 0>(a, x)
+            is_positive = Greater(joined, zero)
+            a_next = Compress(joined, is_positive)
+            y = Neg(a_next)
+        }""",
+        zero=np.float32(0),
+    )
+    follow(model, np.float32([[1, -1], [-2, -2], [3, 4]]))

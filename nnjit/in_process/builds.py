@@ -167,18 +167,19 @@ class Builds:
         model = built(self._source, options)
         # Capacities come first: with them, arithmetic on shapes may have no size left to find.
         for first_guesses in (_first_capacities, _first_found):
-            if firsts := first_guesses(model):
+            if firsts := first_guesses(model, options):
                 guesses = {x: (0, self._guesses.setdefault(x, n)) for x, n in firsts.items()}
                 options = replace(options, dims={**options.dims, **guesses})
                 model = built(self._source, options)
         return model
 
 
-def _first_capacities(model: Model) -> dict[str, int]:
-    return {x.name: _FIRST_CAPACITY for x in model.lengths if x.most == UNBOUNDED}
+def _first_capacities(model: Model, options: Options) -> dict[str, int]:
+    """A length that only a mask's bound limits needs one too, since that bound is a guess."""
+    return {x.name: _FIRST_CAPACITY for x in model.lengths if x.name not in options.bounds}
 
 
-def _first_found(model: Model) -> dict[str, int]:
+def _first_found(model: Model, _: Options) -> dict[str, int]:
     names = [x.name for x in model.graph.symbols if x.is_found and x.most == UNBOUNDED]
     return {name: max(2, round(_FIRST_GUESS ** (1 / len(names)))) for name in names}
 

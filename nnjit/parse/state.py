@@ -90,7 +90,8 @@ class Stateful:
         """The names that do not grow, with their sizes. One that is free is a batch of 1."""
         for before, after in self._pairs(model):
             for old, new in zip(before.type.shape, after.type.shape, strict=False):
-                if isinstance(old, Dim) and (isinstance(new, int) or new.symbol):
+                is_given = isinstance(new, int) or (new.symbol and not new.symbol.is_found)
+                if isinstance(old, Dim) and is_given:
                     yield str(old), new if isinstance(new, int) else max(least(new), 1)
 
     def _with_states(self, model: Model) -> Model:
