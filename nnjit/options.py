@@ -61,6 +61,8 @@ class Options:
             if not 0 <= low <= high <= MOST_SIZE + 1:
                 message = f"dimension `{name}` cannot have the bounds {low}..{high}"
                 errors.add(Code.OPTION, message, hint=f"expected 0 <= LOW <= HIGH <= {MOST_SIZE}")
+            if name.startswith("<") and name.endswith(">"):
+                errors.add(Code.OPTION, f"names in angle brackets, as `{name}`, are nnjit's own")
         if self.inline_limit < 0:
             errors.add(Code.OPTION, f"expected bytes for `inline_limit`, found {self.inline_limit}")
         if self.archive is not None and self.weights_mode != "archive":

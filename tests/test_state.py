@@ -156,6 +156,8 @@ def test_constants_and_inner_outputs(tmp_path):
         ({"state": {"y": "sum"}, "outputs": ["total"]}, "cannot be fed back"),
         ({"state": {"total": "sum", "y": "x"}}, "none is left"),
         ({"state": SUMS, "dims": {"batch": (1, 4)}}, "--dim batch=N"),
+        ({"state": {"sum": "sum"}}, "never changes"),
+        ({"dims": {"<block>": (1, 2)}}, "angle brackets"),
         ({"constants": {"at": 1.5}}, "constant for `at` is not int64"),
         ({"constants": {"ta": 1}}, "no input is named `ta`"),
         ({"outputs": "y"}, "a list of names"),

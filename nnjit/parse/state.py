@@ -10,7 +10,8 @@ import numpy as np
 
 from nnjit.errors import Code, Errors, NnjitError, Place
 from nnjit.ir.graph.model import Model, State, Tensor, shown
-from nnjit.ir.graph.nodes import Check, Graph, Node, Origin, symbols_in
+from nnjit.ir.graph.nodes import Check, Graph, Input, Node, Origin, symbols_in
+from nnjit.ir.graph.primitives import Reshape
 from nnjit.ir.graph.types import Array, TensorType
 from nnjit.ir.sizes import UNBOUNDED, Condition, Dim, Size, at_most, least
 from nnjit.parse.options import ParseOptions
@@ -94,10 +95,21 @@ class Stateful:
                 if isinstance(old, Dim) and is_given:
                     yield str(old), new if isinstance(new, int) else max(least(new), 1)
 
+    def _unchanged(self, model: Model) -> Iterator[str]:
+        nexts = model.graph.outputs[len(model.outputs) - len(self.names) :]
+        for name, node in zip(self.names, nexts, strict=False):
+            while isinstance(node.op, Reshape):
+                node = node.operands[0]
+            if isinstance(node.op, Input) and node.op.name == name:
+                yield name
+
     def _with_states(self, model: Model) -> Model:
         errors, states, checks = Errors(), [], dict[Check, Origin]()
         inputs = tuple(tensor for tensor in model.inputs if tensor.name not in self.names)
         lengths: dict[Size, Size] = {size: size for x in inputs for size in x.type.shape}
+        for name in self._unchanged(model):
+            message = f"state `{name}` never changes, so it would always be zeros"
+            errors.add(Code.OPTION, message, self.place, "leave it out of `--state`, as an input")
         for before, after in self._pairs(model):
             states.append(state := State(before.name, before.type, _zeros(before)))
             if hint := _misfit(state, after.type, lengths) or _recoded(before, after):
