@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import binding
 
 from nnjit.errors import Code, error
-from nnjit.llvm.builder.module import Module
+from nnjit.llvm.builder import Module
 from nnjit.targets import Host, Target
 
 # llvmlite locks each call, but one thread's calls must not mix with another's.

@@ -2,14 +2,3 @@
 
 from nnjit.targets.choose import X86_TARGETS, choose_target, is_foreign, runs_on
 from nnjit.targets.target import CACHE_LINE, LEAST_ALIGN, Host, Target
-
-__all__ = [
-    "CACHE_LINE",
-    "LEAST_ALIGN",
-    "X86_TARGETS",
-    "Host",
-    "Target",
-    "choose_target",
-    "is_foreign",
-    "runs_on",
-]

@@ -8,9 +8,7 @@ from functools import reduce
 
 from nnjit.ir.graph.types import F32
 from nnjit.llvm import machine
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Register, Variable
 from nnjit.targets import Target
 
 # Enough independent sums to hide the latency of two or three units.

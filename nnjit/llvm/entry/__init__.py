@@ -6,8 +6,7 @@ from functools import partial
 
 from nnjit.ir.kernel.linkage import BLOB_MARKER, ArchiveTable, blob_symbol
 from nnjit.ir.kernel.program import Placement, Program
-from nnjit.llvm.builder.module import Module, bytes_constant
-from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder import Module, Pointer, bytes_constant
 from nnjit.llvm.entry import abi
 from nnjit.llvm.entry.binding import bound_blob, export_binding
 from nnjit.llvm.entry.executable import define_executable

@@ -10,10 +10,7 @@ from typing import TypeAlias
 from nnjit.ir.graph.types import I32
 from nnjit.ir.kernel.expression import Buffer
 from nnjit.ir.kernel.program import Program, Status
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register
 from nnjit.llvm.entry import cpu, plain
 from nnjit.llvm.entry.sizes import chosen, require_fit, room_bytes
 from nnjit.llvm.entry.state import static_state

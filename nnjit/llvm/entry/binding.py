@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from nnjit.ir.graph.types import BOOL
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, ArchiveTable
 from nnjit.ir.kernel.program import Status
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder import Function, Module, Pointer, Variable
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.containers import CONTAINERS, Container, require
 from nnjit.llvm.entry.expected import each_tensor

@@ -11,9 +11,7 @@ from typing import ClassVar, Protocol
 from nnjit.ir.graph.types import U8, U32, U64, DType
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN
 from nnjit.ir.kernel.program import Status
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Pointer, Register, Variable
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.expected import Expected
 from nnjit.llvm.entry.manifest import Cursor

@@ -5,10 +5,7 @@ from __future__ import annotations
 from nnjit.errors import Code
 from nnjit.ir.graph.types import I32, U8, U32
 from nnjit.ir.kernel.linkage import ARCHIVE_ALIGN, VECTORS_SECTION, ImageSymbol, start_symbol
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Argument, Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Argument, Function, Module, Pointer, Register, Variable
 from nnjit.llvm.entry import plain
 
 _OPEN, _WRITE, _READ, _LENGTH, _COMMAND_LINE, _EXIT = 0x01, 0x05, 0x06, 0x0C, 0x15, 0x20

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from nnjit.ir.graph.types import I32, U32
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Register, Variable
 from nnjit.llvm.entry import plain
 
 _EAX, _EBX, _ECX, _EDX = range(4)

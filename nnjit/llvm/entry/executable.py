@@ -15,10 +15,7 @@ from nnjit.ir.kernel.expression import Buffer
 from nnjit.ir.kernel.linkage import FAILURES
 from nnjit.ir.kernel.program import Program, Status
 from nnjit.ir.sizes import Symbol, rounded_up
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register, Variable
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.abi import static_workspace
 from nnjit.llvm.entry.binding import Binder

@@ -8,8 +8,7 @@ from dataclasses import astuple, dataclass
 from itertools import accumulate
 
 from nnjit.ir.kernel.linkage import Archived
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Register
 from nnjit.llvm.entry import plain
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from nnjit.ir.graph.types import BOOL, U8
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Pointer, Register, Variable
 from nnjit.llvm.entry import plain
 
 

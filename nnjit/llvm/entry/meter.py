@@ -13,10 +13,7 @@ from typing import Literal, TypeAlias
 from nnjit.ir.graph.types import U64
 from nnjit.ir.kernel.linkage import MARK_STEM, ImageSymbol
 from nnjit.ir.kernel.program import Call, Program
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register, Variable
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted, linked, peek, poke, system_register, timer_wraps
 from nnjit.llvm.entry.state import rewind

@@ -10,10 +10,7 @@ import numpy as np
 from nnjit.errors import Code
 from nnjit.ir.graph.types import BOOL, I32, U8, U32
 from nnjit.ir.kernel.program import Status
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register, Variable
 
 Span: TypeAlias = tuple[Pointer, Register]
 """An address and a length in bytes."""

@@ -7,10 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nnjit.ir.graph.types import BOOL, U8, U32, U64
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register, Variable
 from nnjit.llvm.entry import cpu, plain
 
 DIGEST_BYTES = 32

@@ -8,10 +8,7 @@ from nnjit.ir.graph.nodes import symbols_in
 from nnjit.ir.graph.types import I32, TensorType
 from nnjit.ir.kernel.program import Program, Status
 from nnjit.ir.sizes import Size, maximum, minimum, most, product, substitute, symbols_of
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register
 from nnjit.llvm.entry import plain
 from nnjit.llvm.kernels.sizes import SizeList
 from nnjit.llvm.program.run import check_sizes

@@ -5,9 +5,7 @@ from __future__ import annotations
 from nnjit.ir.graph.types import BOOL, I32, U8, U32
 from nnjit.ir.kernel.program import Program, Status
 from nnjit.ir.sizes import ceil_divide
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
+from nnjit.llvm.builder import Function, Module, Pointer
 from nnjit.llvm.entry import plain
 
 

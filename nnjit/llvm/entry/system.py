@@ -10,10 +10,15 @@ import numpy as np
 from nnjit.errors import Code, error
 from nnjit.ir.graph.types import U8
 from nnjit.ir.kernel.linkage import start_symbol
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module, bytes_constant
-from nnjit.llvm.builder.pointer import Argument, Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import (
+    Argument,
+    Function,
+    Module,
+    Pointer,
+    Register,
+    Variable,
+    bytes_constant,
+)
 from nnjit.llvm.entry import plain
 from nnjit.llvm.entry.cortex_m import Semihosted
 from nnjit.targets import Target

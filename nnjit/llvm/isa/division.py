@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Register, Variable
 
 # So that LLVM shares a call and lifts it out of loops, as it would an instruction.
 _PURE = "noinline speculatable willreturn memory(none)"

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from nnjit.ir.graph.primitives import Rescale, Rounding
 from nnjit.ir.graph.scalar import WHOLE
 from nnjit.ir.graph.types import I32, I64, U64
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Register
 
 _ARM_LANES = 4
 

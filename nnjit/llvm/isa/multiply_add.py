@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnjit.ir.graph.types import I16, I32, DType
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register, type_name
+from nnjit.llvm.builder import Pointer, Register, type_name
 
 Operand = tuple[Register, ...]
 

@@ -11,8 +11,7 @@ from nnjit.ir.kernel.expression import Compute
 from nnjit.ir.kernel.index import ZERO, Axis, Index
 from nnjit.ir.kernel.steps import Product, expressions
 from nnjit.ir.sizes import Dim
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Pointer, Register
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import tails, vector_points
 from nnjit.llvm.kernels.point import Point, store_all

@@ -13,9 +13,7 @@ from nnjit.ir.graph.primitives import Elementwise
 from nnjit.ir.kernel.expression import Access, Buffer, Guard
 from nnjit.ir.kernel.index import Atom, Axis, Blocks, Index
 from nnjit.ir.sizes import Dim, Size, gcd, maximum, most, parted
-from nnjit.llvm.builder.function import Variable
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Pointer, Register, Variable
 from nnjit.llvm.isa.division import quotient, remainder
 from nnjit.llvm.kernels.sizes import SizeList
 

@@ -11,7 +11,7 @@ from nnjit.ir.kernel.expression import Total
 from nnjit.ir.kernel.index import Axis, Index
 from nnjit.ir.kernel.steps import Nest, Sweep, Vectors, points
 from nnjit.ir.sizes import Dim, most
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.point import Point, side_by_side, store_all
 from nnjit.llvm.kernels.totals import Running, Totals

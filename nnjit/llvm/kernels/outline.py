@@ -10,8 +10,7 @@ from nnjit.ir.graph.types import F32
 from nnjit.ir.kernel.expression import Compute
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import expressions, leaves
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.register import Register, join
+from nnjit.llvm.builder import Function, Register, join
 from nnjit.llvm.maths import arithmetic
 from nnjit.targets import Target
 

@@ -22,8 +22,7 @@ from nnjit.ir.kernel.expression import (
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.kernel.program import Status
 from nnjit.ir.sizes import Dim, least
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register, join
+from nnjit.llvm.builder import Pointer, Register, join
 from nnjit.llvm.kernels import outline
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.maths import arithmetic

@@ -5,9 +5,7 @@ from __future__ import annotations
 from nnjit.ir.graph.types import I64
 from nnjit.ir.kernel.steps import Ranking
 from nnjit.ir.sizes import maximum
-from nnjit.llvm.builder.function import Variable
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Pointer, Register, Variable
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.point import Point
 

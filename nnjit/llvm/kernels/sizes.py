@@ -11,9 +11,7 @@ from contextlib import contextmanager
 from nnjit.ir.graph.types import I32, I64, DType
 from nnjit.ir.sizes import Condition, Dim, Size, Symbol, least, most, symbols_of
 from nnjit.ir.sizes.formulas import Atom
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Pointer, Register
 from nnjit.llvm.isa.division import quotient
 
 

@@ -36,7 +36,7 @@ from nnjit.ir.kernel.expression import Access, Guard, Load
 from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index, flatten
 from nnjit.ir.kernel.steps import Product, Tile, points
 from nnjit.ir.sizes import Dim, ceil_divide, maximum, minimum, most, rounded_up, usual
-from nnjit.llvm.builder.register import Register, concatenate
+from nnjit.llvm.builder import Register, concatenate
 from nnjit.llvm.isa.multiply_add import EMITTERS, Operand, Side
 from nnjit.llvm.kernels.epilogue import emit_epilogue, overhangs
 from nnjit.llvm.kernels.kernel import Kernel

@@ -15,8 +15,7 @@ from collections.abc import Sequence
 from nnjit.ir.graph.scalar import LONG_SUM
 from nnjit.ir.graph.types import FLOATS
 from nnjit.ir.kernel.expression import Total
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Register, Variable
 from nnjit.llvm.maths import arithmetic
 
 _BASE = 128

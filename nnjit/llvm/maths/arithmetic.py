@@ -11,7 +11,7 @@ from nnjit.ir.graph import scalar
 from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise, Rescale, Select
 from nnjit.ir.graph.types import INTEGERS, DType
 from nnjit.ir.kernel.expression import Compute, Total
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.isa import fixed_point
 from nnjit.llvm.maths import elementary
 

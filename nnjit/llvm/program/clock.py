@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from nnjit.ir.graph.types import I32, I64
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Register
 
 # CLOCK_MONOTONIC; and CLOCK_UPTIME_RAW, since a Mac rounds the former to microseconds.
 _POSIX_CLOCKS = {"linux": 1, "macosx": 8}

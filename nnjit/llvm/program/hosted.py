@@ -5,10 +5,7 @@ from __future__ import annotations
 from nnjit.ir import tuning
 from nnjit.ir.graph.types import I32, I64
 from nnjit.ir.kernel.program import Call, Placement, Program, While
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register
 from nnjit.llvm.program import threads
 from nnjit.llvm.program.clock import nanoseconds
 from nnjit.llvm.program.run import define_run

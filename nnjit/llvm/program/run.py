@@ -12,10 +12,7 @@ from nnjit.ir.kernel.expression import Buffer, Lookup, Space
 from nnjit.ir.kernel.program import Call, Placement, Program, Statement, Status, While
 from nnjit.ir.kernel.steps import Nest, Product, Ranking, Repeat, Step, expressions, leaves, points
 from nnjit.ir.sizes import Symbol
-from nnjit.llvm.builder.function import Function
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Function, Module, Pointer, Register
 from nnjit.llvm.isa.division import quotient, remainder
 from nnjit.llvm.kernels import outline
 from nnjit.llvm.kernels.kernel import Kernel

@@ -13,10 +13,7 @@ from dataclasses import dataclass
 
 from nnjit.ir.graph.types import I32, U32, U64
 from nnjit.ir.kernel.program import Program
-from nnjit.llvm.builder.function import Function, Variable
-from nnjit.llvm.builder.module import Module
-from nnjit.llvm.builder.pointer import Pointer
-from nnjit.llvm.builder.register import Operand, Register
+from nnjit.llvm.builder import Function, Module, Operand, Pointer, Register, Variable
 from nnjit.targets import CACHE_LINE
 
 _FUTEX_CALLS = {"x86_64": 202, "aarch64": 98, "riscv64": 98, "riscv32": 422}

@@ -23,36 +23,3 @@ from nnjit.ir.graph.primitives.index_maps import (
 from nnjit.ir.graph.primitives.indexing import Gather, IndexOutOfRange, Scatter, Sort
 from nnjit.ir.graph.primitives.products import Conv, MatMul, Pool, Window
 from nnjit.ir.graph.primitives.reductions import Normalise, Reduce, Scan, Softmax
-
-__all__ = [
-    "Apply",
-    "Bitcast",
-    "Branch",
-    "Broadcast",
-    "Cast",
-    "Concat",
-    "Conv",
-    "Elementwise",
-    "Extents",
-    "Gather",
-    "IndexMap",
-    "IndexOutOfRange",
-    "Loop",
-    "MatMul",
-    "Normalise",
-    "Pad",
-    "Pool",
-    "Reduce",
-    "Rescale",
-    "Reshape",
-    "Result",
-    "Rounding",
-    "Scan",
-    "Scatter",
-    "Select",
-    "Slice",
-    "Softmax",
-    "Sort",
-    "Transpose",
-    "Window",
-]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.maths.elementary import exact, exponential, logarithmic, trigonometric
 from nnjit.llvm.maths.elementary.exact import remainder
 from nnjit.llvm.maths.elementary.exponential import exp_nonpositive

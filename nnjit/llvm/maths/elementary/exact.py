@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 from nnjit.ir.graph.types import BOOL
-from nnjit.llvm.builder.function import Variable
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register, Variable
 from nnjit.llvm.maths.elementary.floats import bits, decompose, format_of, scale, with_sign
 from nnjit.llvm.maths.elementary.pairs import residual
 

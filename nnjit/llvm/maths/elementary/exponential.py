@@ -8,7 +8,7 @@ from decimal import Context
 from fractions import Fraction
 
 from nnjit.ir.graph.types import I16, I32
-from nnjit.llvm.builder.register import Operand, Register, constant
+from nnjit.llvm.builder import Operand, Register, constant
 from nnjit.llvm.maths.elementary.floats import (
     bits,
     format_of,

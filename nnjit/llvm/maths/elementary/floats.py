@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnjit.ir.graph.types import I32, DType
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.maths.elementary.coefficients import POLYNOMIALS
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from fractions import Fraction
 
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.maths.elementary.exact import round_even, sqrt
 from nnjit.llvm.maths.elementary.exponential import exp, ln2_parts
 from nnjit.llvm.maths.elementary.floats import (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.maths.elementary.floats import bits, format_of
 
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnjit.ir.graph.types import U32, DType
-from nnjit.llvm.builder.register import Register
+from nnjit.llvm.builder import Register
 from nnjit.llvm.maths.elementary.coefficients import TWO_OVER_PI, TWO_OVER_PI_BITS
 from nnjit.llvm.maths.elementary.exact import sqrt
 from nnjit.llvm.maths.elementary.floats import (
