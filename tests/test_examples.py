@@ -107,6 +107,7 @@ def test_the_photograph():
     network = needs.ROOT / "build" / "models" / "resnet18.onnx"
     if not network.exists():
         pytest.skip("ResNet-18 is not exported: run `python -m benchmarks.models resnet18`")
+    pytest.importorskip("PIL")
     printed = run(sys.executable, EXAMPLES / "python" / "photograph.py", network)
     assert "bow tie" in printed
     assert "military uniform" in printed

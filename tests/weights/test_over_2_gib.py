@@ -44,7 +44,7 @@ def model(tmp_path_factory):
 
 def test_it_runs_in_process(model):
     compiled = nnjit.jit(model)
-    (loaded,) = compiled._loaded.values()
+    loaded = compiled._builds._general
     assert loaded.blob.nbytes == TABLES * ROWS * ROW_BYTES
     assert compiled(LOOKED_UP).tobytes() == EXPECTED.tobytes()
 

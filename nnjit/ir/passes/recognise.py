@@ -176,14 +176,6 @@ def multiply_into_erf(value: Value) -> Value | None:
     return None
 
 
-def multiply_scores(value: Value) -> Value | None:
-    """Attention divides each of its short sums by √d, which costs a fifth of the product."""
-    for x, divisor in _with_number(value, "divide"):
-        if isinstance(x.op, MatMul) and not x.operands[1].is_constant and 1e-6 < abs(divisor) < 1e6:
-            return x * (1 / divisor)
-    return None
-
-
 def scale_queries(value: Value) -> Value | None:
     """q @ (k × c) → (q × c) @ k, where there may be far more keys than queries, as in a cache."""
     if not isinstance(value.op, MatMul) or isinstance(value.shape[-1], int):
@@ -244,7 +236,6 @@ RULES = (
     find_log_softmax,
     find_sigmoid,
     multiply_into_erf,
-    multiply_scores,
     scale_queries,
     find_tanh_gelu,
 )

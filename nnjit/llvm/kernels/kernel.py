@@ -76,6 +76,8 @@ class Kernel:
 
     def _tails(self, stop: Size, rest: Dim, sizes: Sequence[int]) -> Iterator[tuple[Index, int]]:
         place, end = Variable(self.sizes.count(stop - rest)), self.sizes.count(stop)
+        # What is left is always a multiple of `unit`.
+        unit: Size = rest
         for size in dict.fromkeys(size for size in sizes if size <= most(rest)):
             with self.code.forever() as leave:
                 first = place.value
@@ -84,7 +86,7 @@ class Kernel:
                 # It never passes the last place where this tail fits.
                 with self.bind(axis := Axis(stop - size + 1), first):
                     yield axis.index, size
-            if rest % size == 0:
+            if (unit := gcd(unit, size)) == size:
                 break
 
     # Indices

@@ -130,3 +130,13 @@ def test_a_loop_may_find_a_size_in_each_iteration(wanted):
         return [true, total + f.reduce(x.slice(0, 0, count) * count, "add", [0])]
 
     sketch.check(*loop(true, 4, [x.slice(0, 0, 1)], step))
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_every_row_is_computed_when_their_number_has_a_factor(factor):
+    sketch = Sketch()
+    y = sketch.input(sketch.size(1, 1, 40), factor, 8) @ sketch.weight(8, 4)
+    program, weights = sketch.program(y, goals=goals_for("generic")), y.operands[1].known()
+    for count in range(1, 14):
+        sketch.sizes, sketch.arrays = {"n0": count}, [np.ones((count, factor, 8), np.float32)]
+        np.testing.assert_allclose(sketch.run(program)[1][0], sketch.arrays[0] @ weights, atol=1e-5)
