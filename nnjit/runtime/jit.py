@@ -22,8 +22,22 @@ from nnjit.runtime.sizes import CallSizes, size_failure, true_parts
 from nnjit.runtime.state import Memory
 
 _REMEMBERED_SHAPES = 1024
+_METHOD_NAME, _METH_O = ctypes.c_char_p(b"try"), 8
 
 Shortcut: TypeAlias = Callable[[tuple[Any, ...]], Any]
+
+
+def _builtin(address: int) -> Callable[[Any], Any]:
+    """The `try` at this address as one of CPython's own functions, which cost less than ctypes'."""
+    api, pointer = ctypes.pythonapi, ctypes.c_void_p
+    maker, name = (ctypes.cast(x, pointer).value for x in (api.PyLong_FromSsize_t, _METHOD_NAME))
+    # The array is the function's `self`, and holds its `PyMethodDef` too, so both last as long.
+    words = np.array([maker, name, address, _METH_O, 0], np.uintp)
+    new = ctypes.PYFUNCTYPE(ctypes.py_object, pointer, ctypes.py_object, pointer)
+    function: Callable[[Any], Any] = new(("PyCFunction_NewEx", api))(
+        words[1:].ctypes.data, words, None
+    )
+    return function
 
 
 class _Code:
@@ -35,8 +49,7 @@ class _Code:
         self.call = self.function("call", ctypes.c_int, ctypes.py_object)
         self.try_: Callable[[tuple[Any, ...]], int] | None = None
         if hosted.is_brief(program) and not sysconfig.get_config_var("Py_GIL_DISABLED"):
-            address = self._object.address(f"{hosted.PREFIX}_try")
-            self.try_ = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object)(address)
+            self.try_ = _builtin(self._object.address(f"{hosted.PREFIX}_try"))
         stop = self.function("stop", ctypes.c_int)
         # The finaliser holds the object, so that the threads end before their code goes.
         finaliser = weakref.finalize(self, lambda _: stop(), self._object)

@@ -87,7 +87,8 @@ def _call(program: Program, run: str, arrays: Pointer) -> Register:
 def _export_try(module: Module, program: Program, run: str) -> None:
     """As `call`, for any objects as inputs. An array like each of those follows the state.
 
-    It gives `MISFIT` unless each input is such an array, dense and aligned.
+    It gives `MISFIT` unless each input is such an array, dense and aligned. It is a method of
+    CPython's, whose `self` is an array with the address of `PyLong_FromSsize_t`.
     """
     code = Function(module)
     arrays, count = code.pointer_parameter(), len(program.inputs)
@@ -106,4 +107,10 @@ def _export_try(module: Module, program: Program, run: str) -> None:
             found = _field(given, _SHAPE).load_pointer().at(axis, code.size_type.itemsize)
             code.return_when(~found.load(code.size_type).equals(size), MISFIT)
     code.return_(_call(program, run, arrays))
-    module.export("try", code)
+    checked = module.define("checked", code)
+
+    code = Function(module)
+    maker = _field(code.pointer_parameter(), _DATA).load_pointer().load_pointer()
+    status = code.call(checked, code.pointer_parameter()).cast(code.size_type)
+    code.return_(Pointer(code, code.effect(f"call ptr {maker.name}({status})", has_result=True)))
+    module.export("try", code, "ptr")

@@ -12,6 +12,7 @@ from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import I8, U8
 from nnjit.ir.kernel.program import Status
+from nnjit.ir.schedule.lower import matmuls
 from tests.graphs import TARGETS, Sketch, goals_for, kinds
 from tests.many_graphs import check_varying
 
@@ -132,8 +133,10 @@ def test_a_loop_may_find_a_size_in_each_iteration(wanted):
     sketch.check(*loop(true, 4, [x.slice(0, 0, 1)], step))
 
 
-@pytest.mark.parametrize("factor", [2, 3, 4])
-def test_every_row_is_computed_when_their_number_has_a_factor(factor):
+@pytest.mark.parametrize(("factor", "height"), [(2, 6), (3, 9), (3, 12), (4, 10)])
+def test_every_row_is_computed_when_their_number_has_a_factor(factor, height, monkeypatch):
+    choose = matmuls.choose_tile
+    monkeypatch.setattr(matmuls, "choose_tile", lambda *x: replace(choose(*x), height=height))
     sketch = Sketch()
     y = sketch.input(sketch.size(1, 1, 40), factor, 8) @ sketch.weight(8, 4)
     program, weights = sketch.program(y, goals=goals_for("generic")), y.operands[1].known()
