@@ -84,7 +84,7 @@ class JitModel:
 
     def reset(self) -> None:
         """Puts the state back as it started."""
-        self._memory, self._shortcut = Memory(), None
+        self._memory, self._shortcut = self._memory.cleared(), None
 
     def stream(self) -> JitModel:
         """The same code and weights, with a fresh state of their own."""

@@ -23,6 +23,7 @@ class Memory:
         self._header = self.block.view(I32)
         self.lock = threading.Lock()
         """Held for the length of a call."""
+        self._spare = self.layout, self.block
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -44,6 +45,13 @@ class Memory:
             other._fill(self.layout, self.tensors())
         return other
 
+    def cleared(self) -> Memory:
+        """A fresh one in place of this. It takes over the pages, which cost time to map again."""
+        other = Memory()
+        with self.lock:
+            other._spare = (self.layout, self.block) if self.layout else self._spare
+        return other
+
     def adopt(self, layout: StateBlock) -> None:
         """Keeps the values. A memory that has none yet starts fresh."""
         if layout == self.layout:
@@ -52,9 +60,11 @@ class Memory:
             self._fill(layout, self.tensors() or [kept.state.fresh() for kept in layout.tensors])
 
     def _fill(self, layout: StateBlock, tensors: list[Array]) -> None:
+        (earlier, block), self._spare = self._spare, (StateBlock(), self.block[:0].copy())
         try:
-            # In small pages, since a cache uses only the start of each head's room.
-            block = pages.zeroed(layout.bytes, mmap.PAGESIZE, huge=False)[: layout.bytes]
+            if earlier != layout:
+                # In small pages, since a cache uses only the start of each head's room.
+                block = pages.zeroed(layout.bytes, mmap.PAGESIZE, huge=False)[: layout.bytes]
         except OSError:
             raise error(Code.LIMIT, f"no memory for {layout.bytes:,} bytes of state") from None
         lengths = {}
