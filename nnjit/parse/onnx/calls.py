@@ -32,12 +32,14 @@ _STEPWISE = frozenset({"CastLike", "Ceil", "Floor", "Hardmax", "Mod", "Round", "
 
 
 @cache
-def parameter_name(attribute: str) -> str:
+def parameter_name(operator: Operator, attribute: str) -> str:
+    if attribute in operator.hints:
+        return attribute
     return re.sub("[A-Z]", lambda capital: "_" + capital[0].lower(), attribute)
 
 
 def check_attribute(operator: Operator, name: str, value: object) -> None:
-    hint = operator.hints.get(parameter_name(name))
+    hint = operator.hints.get(parameter_name(operator, name))
     if hint is None:
         raise Unsupported(f"the attribute `{name}` is not supported")
     if typing.get_origin(hint) is Literal and value not in typing.get_args(hint):
@@ -87,7 +89,7 @@ def call(
             arguments.append(_static(value, hint, f"its input `{name}`"))
         else:
             arguments.append(widened(value) if value is not None and operator.widens else value)
-    keywords = {parameter_name(name): value for name, value in attributes.items()}
+    keywords = {parameter_name(operator, name): value for name, value in attributes.items()}
     if "site" in operator.hints:
         keywords["site"] = site
 

@@ -7,7 +7,8 @@ operator holds it in an input or in an attribute; a `Literal` as one of its choi
 `Entries` and `Reals` are as `int`, `Ints` and `Floats`, but each number may be a formula or a
 scalar `Value`. `Sizes` are entries that cannot be negative, each made a `Size`. A parameter
 `site: Site` describes the node itself, and `**rest: Unpack[...]` takes a set of attributes that
-several operators share.
+several operators share. An operator outside the default domain is named `domain.Name`. For one
+that the `onnx` package does not know, the signature is the schema too: see `schemas.py`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Holds a node against the schema that the `onnx` package has for its operator."""
+"""Holds a node against its operator's schema, from the `onnx` package or from `schemas.py`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from onnx import (
 )
 
 from nnjit.ir.graph.types import F32, F64, DType, IllTyped, TensorType
-from nnjit.parse.onnx.registry import Unsupported
+from nnjit.parse.onnx.registry import Unsupported, find
+from nnjit.parse.onnx.schemas import schema_of
 
 OLDEST_OPSET, NEWEST_OPSET = 7, 29
 
@@ -172,6 +173,8 @@ def specification(domain: str, name: str, opset: int) -> Specification:
     if not domain and opset > NEWEST_OPSET:
         raise Unsupported(f"opset {opset} is newer than {NEWEST_OPSET}, the newest that is known")
     if not 0 < opset < 2**31 or not defs.has(name, domain):
+        if operator := find(f"{domain}.{name}" if domain else name, opset):
+            return Specification(schema_of(operator, domain, name), opset)
         where = f"the domain `{domain}`" if domain else "ONNX"
         raise Unsupported(f"no such operator is known in {where}")
     # ONNX Runtime's tools write LayerNormalization and others into opsets from before their time.

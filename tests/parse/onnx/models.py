@@ -17,6 +17,7 @@ IR_VERSION = 10
 def parse(graph, opset=18, functions="", **initializers):
     """`graph` is what follows the name in ONNX's text format."""
     imports = f'"": {opset}' + (', "local": 1' if functions else "")
+    imports += ', "com.microsoft": 1' if "com.microsoft." in graph else ""
     text = f"<ir_version: {IR_VERSION}, opset_import: [{imports}]> model {graph} {functions}"
     model = onnx.parser.parse_model(text)
     model.graph.initializer.extend(tensors(initializers))

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 import onnx
+from onnx import defs
 from onnx.backend.test.case.node import collect_testcases
 from onnx.backend.test.runner import Runner
 
@@ -61,7 +62,9 @@ def outcome(case):
 def by_operator():
     """A test of a function's body counts for that function, and any other for its last node."""
     named = {case.name: case for case in cases()}
-    groups = {name: [] for name in registry.OPERATORS | registry.REFUSALS}
+    known = registry.OPERATORS | registry.REFUSALS
+    standard = {f"{x.domain}.{x.name}".lstrip(".") for x in defs.get_all_schemas()}
+    groups = {name: [] for name in known if name in standard}
     for case in cases():
         node = named.get(case.name.partition("_expanded")[0], case).model.graph.node[-1]
         name = f"{node.domain}.{node.op_type}" if node.domain else node.op_type
