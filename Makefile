@@ -28,6 +28,9 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# llama.cpp is only at its best when it is built for this processor.
+.venv/has-bench: export PIP_NO_BINARY := llama-cpp-python
+
 # One stamp for each of the extras in pyproject.toml.
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TypeAlias
 
 import torch
+import transformers
 from huggingface_hub import hf_hub_download
 from onnxruntime import quantization
 from torch import nn
 
-from benchmarks import models, networks
+from benchmarks import language_models, models, networks
 from benchmarks.networks import Recurrent, Transformer, settled
 from examples.text import export as text
 
@@ -65,6 +66,14 @@ def _quantised(source: str) -> Exporter:
     return export
 
 
+def _random_llama(_: str, file: Path) -> None:
+    torch.manual_seed(0)
+    folder = language_models.random_folder()
+    config = transformers.LlamaConfig(**language_models.RANDOM_LLAMA)
+    transformers.LlamaForCausalLM(config).bfloat16().save_pretrained(folder)
+    text.export(folder, file)
+
+
 _MNIST = models.ROOT / "examples" / "mnist" / "mnist.onnx"
 
 EXPORTERS: dict[str, Exporter] = {
@@ -92,7 +101,8 @@ EXPORTERS: dict[str, Exporter] = {
     "convnext": _torch(networks.random_classifier, "convnext_tiny"),
     "swin": _torch(networks.random_classifier, "swin_tiny_patch4_window7_224"),
     "distilgpt2-cache": lambda _, file: text.export("distilbert/distilgpt2", file),
-    "smollm2": lambda _, file: text.export("HuggingFaceTB/SmolLM2-135M-Instruct", file),
+    "smollm2": lambda _, file: text.export(language_models.SMOLLM2, file),
+    "llama": _random_llama,
     "regnet": _torch(networks.random_classifier, "regnety_016"),
 }
 

@@ -2,36 +2,17 @@
 
 import copy
 import statistics
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import greedy, models, runtimes, timing
 from benchmarks.greedy import PROMPT, STEPS
-from benchmarks.table import Table, milliseconds
+from benchmarks.table import Table, milliseconds, on_threads
 from nnjit import pages
 
 NAMES = {"distilgpt2-cache": "DistilGPT-2", "smollm2": "SmolLM2-135M"}
 THREADS = 1, 2
 LONG, STEPS_IN_A_TURN = 1000, 10
-
-
-class _Peer:
-    """ONNX Runtime, with its cache fed back."""
-
-    def __init__(self, file: Path, threads: int) -> None:
-        self._session = runtimes.onnx_runtime(file, threads)
-        self.reset()
-
-    def reset(self) -> None:
-        shapes = {x.name: x.shape for x in self._session.get_inputs()[1:]}
-        sizes = {name: [0 if isinstance(n, str) else n for n in x] for name, x in shapes.items()}
-        self.past = {name: np.zeros(shape, np.float32) for name, shape in sizes.items()}
-
-    def __call__(self, tokens: np.ndarray) -> np.ndarray:
-        logits, *present = self._session.run(None, {"tokens": tokens, **self.past})
-        self.past = dict(zip(self.past, present, strict=True))
-        return logits
 
 
 def _step_seconds(streams: dict[str, greedy.Tokens], read: runtimes.Call) -> list[float]:
@@ -47,7 +28,10 @@ def _step_seconds(streams: dict[str, greedy.Tokens], read: runtimes.Call) -> lis
 
 def _row(name: str, threads: int) -> list[str]:
     file = models.path(name)
-    sides = {"nnjit": greedy.compiled(file, threads), "ONNX Runtime": _Peer(file, threads)}
+    sides = {
+        "nnjit": greedy.compiled(file, threads),
+        "ONNX Runtime": greedy.OnnxRuntime(file, threads),
+    }
     ours, theirs = (greedy.take(side, PROMPT, STEPS) for side in sides.values())
     if ours != theirs:
         raise AssertionError(f"{NAMES[name]}'s tokens differ from ONNX Runtime's")
@@ -69,7 +53,7 @@ def _row(name: str, threads: int) -> list[str]:
     cache = read * per_token * (LONG - PROMPT) / weights.size
     first, second = prompts
     return [
-        f"{NAMES[name]}, {threads} thread{'s' * (threads > 1)}",
+        f"{NAMES[name]}, {on_threads(threads)}",
         *(milliseconds(first), f"{first / second:.2f}"),
         *(milliseconds(step), f"{step / peer:.2f}", f"{step / read:.2f}"),
         *map(milliseconds, (long - step, cache)),

@@ -13,7 +13,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import nnjit
 from benchmarks import models, runtimes
-from benchmarks.table import Table, milliseconds
+from benchmarks.table import Table, milliseconds, ratio
 from benchmarks.timing import in_turns
 from nnjit import compiler, parse
 from nnjit.ir.graph.model import Tensor
@@ -55,10 +55,6 @@ def _sample(tensor: Tensor) -> np.ndarray:
     return np.random.default_rng(0).integers(-128, 128, tensor.type.shape, np.int8)
 
 
-def _ratio(ratio: float) -> str:
-    return f"**{ratio:.2f}**" if round(ratio, 2) > 1 else f"{ratio:.2f}"
-
-
 def instructions_of(file: Path, core: str) -> int:
     options = Options(cpu=core)
     model = compiler.build_model(parse.read(file), options)
@@ -73,8 +69,8 @@ def instructions() -> Table:
         for core, theirs in zip(CORES, BASELINES[name].instructions, strict=True):
             ours = instructions_of(file, core)
             ratios[core].append(ours / theirs)
-            rows[-1] += [f"{ours:,}", f"{theirs:,}", _ratio(ours / theirs)]
-    means = (_ratio(statistics.geometric_mean(ratios[core])) for core in CORES)
+            rows[-1] += [f"{ours:,}", f"{theirs:,}", ratio(ours / theirs)]
+    means = (ratio(statistics.geometric_mean(ratios[core])) for core in CORES)
     return Table(
         "int8 on Cortex-M: instructions",
         """For one inference of each MLPerf Tiny model, counted under QEMU; they are not cycles.
@@ -96,7 +92,7 @@ def memory() -> Table:
             f"{getattr(ours, part):,} / {getattr(theirs, part):,}"
             for part in ("code_bytes", "weight_bytes", "workspace_bytes")
         )
-        rows.append([theirs.title, *sizes, _ratio(flash)])
+        rows.append([theirs.title, *sizes, ratio(flash)])
     return Table(
         "int8 on the Cortex-M4: memory",
         """Bytes, as nnjit's / CMSIS-NN's. Its code is gcc's, and its workspace is the live
@@ -125,7 +121,7 @@ def latency() -> Table:
     rows = []
     for name, file in files().items():
         ours, theirs, bare = times_of(file).values()
-        whole, alone = ([milliseconds(x), _ratio(ours / x)] for x in (theirs, bare))
+        whole, alone = ([milliseconds(x), ratio(ours / x)] for x in (theirs, bare))
         rows.append([BASELINES[name].title, milliseconds(ours), *whole, *alone])
     return Table(
         "int8 TFLite models on 1 thread",

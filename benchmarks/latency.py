@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from benchmarks import models, runtimes
-from benchmarks.table import Table, milliseconds
+from benchmarks.table import Table, milliseconds, on_threads, ratio
 from benchmarks.timing import in_turns
 
 
@@ -39,16 +39,15 @@ def measure(name: str, threads: int) -> Latency:
 def cells(result: Latency | str) -> Sequence[str]:
     if isinstance(result, str):
         return [result]
-    ratio = f"{result.ratio:.2f}"
     times = map(milliseconds, (result.ours, *result.peers.values()))
-    return [*times, f"**{ratio}**" if float(ratio) > 1 else ratio, f"{result.error:.1e}"]
+    return [*times, ratio(result.ratio), f"{result.error:.1e}"]
 
 
 def table(threads: int, results: Mapping[str, Latency | str]) -> Table:
     """A result that is text says why there is none."""
     rows = [[models.title(name), *cells(result)] for name, result in results.items()]
     return Table(
-        f"Latency on {threads} thread{'s' * (threads > 1)}",
+        f"Latency on {on_threads(threads)}",
         """Milliseconds. The ratio is nnjit's time over the faster peer's; losses are in bold. The
         error is the largest difference from ONNX Runtime, relative to the largest output.""",
         ["Model", "nnjit", *runtimes.PEERS, "Ratio", "Error"],

@@ -1,6 +1,7 @@
 """Runs the benchmarks. With no names it runs them all, and writes docs/benchmarks.md."""
 
 import argparse
+import inspect
 import multiprocessing
 import os
 import sys
@@ -12,22 +13,32 @@ from typing import Any
 from benchmarks import (
     accuracy,
     batch,
+    bfloat16,
+    chart,
     compile_time,
+    footprint,
     generation,
     int8,
     large_weights,
     latency,
     models,
+    narrow,
     page,
     peak,
+    perplexity,
     sizes,
     varying,
     voice,
     wake_words,
 )
+from benchmarks.language_models import WIDTHS
 from benchmarks.models import MODELS, Group
 from benchmarks.table import Table
 
+# The tables that have a row for each model.
+SURVEYS = "latency", "accuracy"
+THREADS = [1, 2]
+# A study's parameters are named after the options that it takes.
 STUDIES = {
     "int8-instructions": int8.instructions,
     "int8-memory": int8.memory,
@@ -46,6 +57,11 @@ STUDIES = {
     "compile-time": compile_time.measure,
     "weight-bytes": sizes.weights,
     "large-weights": large_weights.measure,
+    "narrow": narrow.measure,
+    "narrow-held-out": narrow.held_out,
+    "perplexity": perplexity.measure,
+    "footprint": footprint.measure,
+    "bfloat16": bfloat16.measure,
 }
 
 
@@ -69,33 +85,49 @@ def _counts(text: str) -> list[int]:
 
 
 def _arguments(line: Sequence[str] | None) -> argparse.Namespace:
-    choices = [*MODELS, *STUDIES]
+    choices = [*MODELS, *SURVEYS, *STUDIES]
     parser = argparse.ArgumentParser("python -m benchmarks.run", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(choices))
-    parser.add_argument("--threads", type=_counts, default=[1, 2], help="default: 1,2")
+    parser.add_argument("--threads", type=_counts, default=THREADS, help="default: 1,2")
+    parser.add_argument("--weights-type", choices=WIDTHS, help="for narrow and perplexity")
+    parser.add_argument("--write", action="store_true", help="rewrite the named tables on the page")
     parser.add_argument("--skip-accuracy", action="store_true", help="only time the models")
     arguments = parser.parse_args(line)
     if unknown := [name for name in arguments.names if name not in choices]:
         parser.error(f"no benchmark {', '.join(unknown)}; there are {', '.join(choices)}")
+    is_partial = arguments.weights_type or arguments.threads != THREADS
+    if arguments.write and (is_partial or MODELS.keys() & arguments.names):
+        parser.error("--write takes whole tables: no model's name, --threads or --weights-type")
+    if arguments.weights_type and not arguments.names:
+        parser.error("--weights-type needs the name of a table")
+    arguments.weights_types = [arguments.weights_type] if arguments.weights_type else list(WIDTHS)
     return arguments
 
 
 def _is_timed(name: str, threads: int) -> bool:
-    """In a full run. A small model has too little work to share."""
+    """In the whole table. A small model has too little work to share."""
     group = MODELS[name].group
     return group != Group.COVERAGE and (group != Group.SMALL or threads == 1)
 
 
+def _is_built(name: str) -> bool:
+    return MODELS[name].group != Group.HELD_OUT
+
+
 def main(line: Sequence[str] | None = None) -> int:
     arguments = _arguments(line)
-    is_full = not arguments.names
-    chosen = arguments.names or [*MODELS, *STUDIES]
-    names = [name for name in chosen if name in MODELS]
+    chosen = arguments.names or [*SURVEYS, *STUDIES]
+
+    def surveyed(survey: str, belongs: Callable[[str], bool]) -> list[str]:
+        """The models that were named, and the whole table's if it was."""
+        names = [name for name in chosen if name in MODELS]
+        names += (name for name in MODELS if survey in chosen and belongs(name))
+        for name in names:
+            models.path(name)
+        return list(dict.fromkeys(names))
+
     # NumPy's own idle threads must not spin in anyone's turn.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    for name in names:
-        models.path(name)
-
     tables, passes = [], []
 
     def report(table: Table) -> None:
@@ -103,24 +135,29 @@ def main(line: Sequence[str] | None = None) -> int:
         tables.append(table)
 
     latencies = {}
-    for threads in arguments.threads if names else ():
-        timed = [name for name in names if not is_full or _is_timed(name, threads)]
-        latencies[threads] = {name: _isolated(latency.measure, name, threads) for name in timed}
-        passes += map(accuracy.is_right, timed, latencies[threads].values())
-        report(latency.table(threads, latencies[threads]))
-    if names and not arguments.skip_accuracy:
-        built = [name for name in names if not is_full or MODELS[name].group != Group.HELD_OUT]
+    for threads in arguments.threads:
+        if timed := surveyed("latency", partial(_is_timed, threads=threads)):
+            latencies[threads] = {name: _isolated(latency.measure, name, threads) for name in timed}
+            passes += map(accuracy.is_right, timed, latencies[threads].values())
+            report(latency.table(threads, latencies[threads]))
+    if not arguments.skip_accuracy and (built := surveyed("accuracy", _is_built)):
         with ThreadPoolExecutor(2) as pool:
             results = list(pool.map(partial(_isolated, accuracy.measure), built))
         passes += map(accuracy.is_right, built, results)
         report(accuracy.table(dict(zip(built, results, strict=True))))
     for name in filter(STUDIES.__contains__, chosen):
-        study = _isolated(STUDIES[name])
+        options = inspect.signature(STUDIES[name]).parameters
+        study = _isolated(STUDIES[name], *(getattr(arguments, option) for option in options))
         passes.append(isinstance(study, Table))
         report(study if isinstance(study, Table) else Table(name, "", ["Result"], [[study]]))
 
-    if is_full:
-        page.write(latencies, tables)
+    if not arguments.names:
+        page.write(tables)
+    elif arguments.write:
+        # A study that failed has its name for a title, and its section stays as it was.
+        page.update([table for table in tables if table.title not in STUDIES])
+    if latencies and (arguments.write or not arguments.names):
+        chart.draw(latencies, page.PICTURE)
     return 0 if all(passes) else 1
 
 

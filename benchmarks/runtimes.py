@@ -53,7 +53,7 @@ def in_onnx_runtime(file: Path, inputs: Inputs, threads: int, *, is_judge: bool 
     return partial(session.run, [tensor.name for tensor in session.get_outputs()], inputs)
 
 
-def openvino(file: Path, threads: int, fixed: Inputs | None = None) -> Any:
+def openvino(file: Path, threads: int, fixed: Inputs | None = None, precision: str = "f32") -> Any:
     # Where this package can be imported, OpenVINO reports its use over the network.
     sys.modules["openvino_telemetry"] = None
     core = importlib.import_module("openvino").Core()
@@ -62,7 +62,7 @@ def openvino(file: Path, threads: int, fixed: Inputs | None = None) -> Any:
         model.reshape({name: list(shape) for name, shape in shapes_of(fixed).items()})
     settings = {
         "PERFORMANCE_HINT": "LATENCY",
-        "INFERENCE_PRECISION_HINT": "f32",
+        "INFERENCE_PRECISION_HINT": precision,
         "INFERENCE_NUM_THREADS": threads,
         # Two virtual CPUs may be one core's, and it would then use only one of them.
         "ENABLE_HYPER_THREADING": True,
@@ -72,8 +72,8 @@ def openvino(file: Path, threads: int, fixed: Inputs | None = None) -> Any:
     return core.compile_model(model, "CPU", settings).create_infer_request()
 
 
-def in_openvino(file: Path, inputs: Inputs, threads: int) -> Call:
-    request = openvino(file, threads, inputs)
+def in_openvino(file: Path, inputs: Inputs, threads: int, precision: str = "f32") -> Call:
+    request = openvino(file, threads, inputs, precision)
     return partial(request.infer, dict(inputs), share_inputs=True, share_outputs=True)
 
 
@@ -94,3 +94,8 @@ def relative_error(found: np.ndarray | Sequence[np.ndarray], truth: Sequence[np.
     """The largest difference in any output, relative to that output's largest element."""
     pairs = zip([found] if isinstance(found, np.ndarray) else found, truth, strict=True)
     return float(np.max([abs(ours - true).max() / abs(true).max() for ours, true in pairs]))
+
+
+def rms_error(found: np.ndarray, truth: np.ndarray) -> float:
+    """The root mean square of the differences, relative to that of the truth."""
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))

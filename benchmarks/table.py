@@ -34,3 +34,16 @@ def paragraph(text: str) -> str:
 def milliseconds(seconds: float) -> str:
     """Three significant digits, and no exponent."""
     return f"{float(f'{seconds * 1e3:.3g}'):g}"
+
+
+def mebibytes(count: float) -> str:
+    return f"{count / 2**20:,.0f}"
+
+
+def ratio(value: float) -> str:
+    """A loss is in bold."""
+    return f"**{value:.2f}**" if round(value, 2) > 1 else f"{value:.2f}"
+
+
+def on_threads(count: int) -> str:
+    return "1 thread" if count == 1 else f"{count} threads"

@@ -15,6 +15,7 @@ COMMAND_ROUNDS = 5
 TURN_SECONDS = 0.06
 # Long enough for the last turn's idle threads to stop spinning.
 PAUSE_SECONDS = 0.02
+_MOST_PAUSES = 50
 
 # A child starts out with its parent's peak memory, so a small process must be that parent.
 _LAUNCHER = """
@@ -34,6 +35,16 @@ def seconds_of(call: Callable[[], object]) -> float:
 
 def pause() -> None:
     time.sleep(PAUSE_SECONDS)
+
+
+def wait_until_idle() -> None:
+    """Pauses until no thread of this process spins. OpenMP's do, for a time of its own choosing."""
+    for _ in range(_MOST_PAUSES):
+        start = time.process_time()
+        pause()
+        if time.process_time() - start < PAUSE_SECONDS / 20:
+            return
+    raise RuntimeError("an idle thread keeps spinning, and would slow whatever is timed")
 
 
 def _turn(call: Callable[[], object]) -> float:
@@ -68,11 +79,15 @@ class Cost:
 
 def cost_of(module: str, *arguments: object) -> Cost:
     """Runs a Python module as a command."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return cost_of_program(sys.executable, "-m", module, *arguments)
+
+
+def cost_of_program(*line: object) -> Cost:
+    command = list(map(str, line))
     launcher = [sys.executable, "-S", "-c", _LAUNCHER]
     done = subprocess.run([*launcher, *command], capture_output=True, text=True, check=False)
     if done.returncode:
-        raise RuntimeError(f"`{' '.join(command[2:])}` failed:\n{done.stderr}")
+        raise RuntimeError(f"`{' '.join(command)}` failed:\n{done.stderr}")
     seconds, kibibytes = done.stdout.split()
     return Cost(float(seconds), 1024 * int(kibibytes))
 
