@@ -19,8 +19,10 @@ from nnjit.ir.graph.sizing import check_bounds
 from nnjit.ir.kernel.printer import program_text
 from nnjit.ir.kernel.program import Program
 from nnjit.ir.passes import passes_text, simplify
-from nnjit.ir.passes.tied import tie_embeddings
+from nnjit.ir.passes.tied import has_half_table, tie_embeddings
+from nnjit.ir.quantise.narrow import narrowed
 from nnjit.ir.quantise.qdq import use_integers
+from nnjit.ir.quantise.stored import Wishes, keep_narrow
 from nnjit.ir.schedule import Goals, schedule
 from nnjit.llvm import entry, machine
 from nnjit.llvm.entry.meter import Measure
@@ -40,10 +42,14 @@ def build_model(
 ) -> Model:
     """With `for_sizes`, an int8 model needs no samples, and what it computes means nothing."""
     is_placeholder = options.weights_mode == "placeholder"
-    model = source.build(parse_options(options, needs_weights and not is_placeholder))
+    # How a source holds its weights decides their layout, even where an archive has the values.
+    needs_weights |= bool(options.weights_type and options.weights)
+    has_values = needs_weights and not is_placeholder
+    model = source.build(parse_options(options, has_values))
     graph = use_integers(model.graph, model.payload)
     model = replace(model, name=symbol_prefix(options.name, model.name), graph=graph)
-    return calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
+    model = calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
+    return narrowed(model, options, has_values=has_values)
 
 
 def target_for(model: Model, options: Options, *, in_process: bool = False) -> Target:
@@ -63,13 +69,21 @@ def lower(
     model: Model, target: Target, options: Options, *, shares_weights: bool = False
 ) -> Program:
     check_bounds(model.graph)
-    graph = model.graph
-    if shares_weights or graph.symbols:
-        has_values = options.weights_mode not in ("archive", "placeholder")
+    graph, has_values = model.graph, options.weights_mode not in ("archive", "placeholder")
+    if options.weights_type != "float32":
+        is_cheap = target.converts_float16 or options.optimize == "size"
+        halves = ("bfloat16", *["float16"] * is_cheap)
+        graph = keep_narrow(graph, model.payload, Wishes(halves=halves, heeds_source=has_values))
+    if shares_weights or graph.symbols or has_half_table(graph):
         graph = tie_embeddings(graph, model.payload, by_value=has_values)
     graph = simplify(graph, model.payload)
     goals = Goals(
-        target, options.threads, options.optimize == "size", options.strict_math, shares_weights
+        target,
+        options.threads,
+        options.optimize == "size",
+        options.strict_math,
+        shares_weights,
+        keeps_narrow=options.weights_type is not None or model.settings.precision == "bfloat16",
     )
     program = schedule(replace(model, graph=graph), goals)
     if options.weights_mode == "archive":
@@ -77,12 +91,21 @@ def lower(
     return program
 
 
+def _lower_to_run(model: Model, target: Target, options: Options, shares: bool = False) -> Program:
+    """A given archive may hold in float32 the weights that the model's file has narrow."""
+    program = lower(model, target, options, shares_weights=shares)
+    if options.archive is None or options.weights_type or packed.holds(options.archive, program):
+        return program
+    wide = lower(model, target, replace(options, weights_type="float32"), shares_weights=shares)
+    return wide if packed.holds(options.archive, wide) else program
+
+
 def load(model: Model, options: Options, residents: storage.Residents | None = None) -> Loaded:
     """Compiles the model into this process. It shares its weights with any `residents`."""
     target, mode = target_for(model, options, in_process=True), options.weights_mode
     checks.check_host(target, machine.host())
     checks.check_threads(target, options.threads)
-    program = lower(model, target, options, shares_weights=residents is not None)
+    program = _lower_to_run(model, target, options, residents is not None)
     program = fold_splats(program, mode)
     placement, blob = storage.place_in_memory(program, mode, options.inline_limit, residents)
     checks.check_memory_limit(model, program, placement.bytes)
@@ -98,7 +121,7 @@ def emulate(model: Model, options: Options, measure: Measure | None = None) -> I
     require_emulator(target)
     require_linker(target)
     checks.check_threads(target, options.threads)
-    program = lower(model, target, options)
+    program = _lower_to_run(model, target, options)
     with temporary_executable(options) as paths:
         _write(model, program, options, paths, measure)
         yield Emulated(program, paths.artifact)

@@ -61,6 +61,7 @@ class Code(StrEnum):
     TENSOR_FILE = "W009"
     CORE_ASSUMED = "W010"
     NAME_CLASH = "W011"
+    NARROWED = "W012"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ Bounds: TypeAlias = tuple[int, int]
 
 CHOICES = {
     "weights_mode": ("auto", "inline", "section", "archive", "placeholder"),
-    "precision": ("float32", "float64", "int8"),
+    "precision": ("float32", "float64", "bfloat16", "int8"),
+    "weights_type": ("float32", "bfloat16", "float16", "int8", "int4"),
     "optimize": ("speed", "size"),
 }
 MOST_THREADS = 256
@@ -48,6 +49,7 @@ class Options:
     """Each is an array, Python's numbers, or the path of a file."""
     outputs: Sequence[str] | None = None
     state: Mapping[str, str] = field(default_factory=dict)
+    weights_type: str | None = None
 
     def __post_init__(self) -> None:
         errors = Errors()
@@ -68,6 +70,9 @@ class Options:
         if self.archive is not None and self.weights_mode != "archive":
             hint = "add `--weights-mode archive`; to read a model's own tensors, use `--weights`"
             errors.add(Code.OPTION, f"weights mode `{self.weights_mode}` has no archive", hint=hint)
+        if self.weights_type not in (None, "float32") and self.precision in ("float64", "int8"):
+            message = f"{self.weights_type} weights do not go with {self.precision} precision"
+            errors.add(Code.OPTION, message, hint="leave out `--precision` or `--weights-type`")
         errors.raise_any()
 
     @property
@@ -106,6 +111,7 @@ class Keywords(TypedDict, total=False):
     constants: Mapping[str, Any]
     outputs: Sequence[str] | None
     state: Mapping[str, str]
+    weights_type: str | None
 
 
 def _text(value: Any) -> str:

@@ -86,7 +86,7 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
             "feed an output back on the next call; * matches alike",
             {"type": _pair, **_REPEATED},
         ),
-        "--precision": ("TYPE", "float32, float64 or int8; default: the model's own", {}),
+        "--precision": ("TYPE", "float32, float64, bfloat16 or int8; default: the model's own", {}),
         "--calibration": ("FILE", "sample inputs, for --precision int8", {}),
         "--name": ("NAME", "prefix of the C symbols; default: the model's name", {}),
     },
@@ -101,6 +101,7 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
     },
     "weights": {
         "--weights": ("PATH", "take the weights' values from here", {}),
+        "--weights-type": ("TYPE", "store large weights as bfloat16, float16, int8 or int4", {}),
         "--weights-mode": ("MODE", "auto (default), inline, section, archive, placeholder", {}),
         "--inline-limit": (
             "BYTES",

@@ -209,9 +209,9 @@ def _largest_bytes(model: Model) -> int:
 
 
 def built(source: parse.Source, options: Options) -> Model:
-    """The caller gets no list of diagnostics, so the one that may mean wrong results is raised."""
+    """The caller gets no list of diagnostics, so those that bear on the results are raised."""
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
     for diagnostic in model.warnings:
-        if diagnostic.code == Code.UNUSED_WEIGHTS:
+        if diagnostic.code in (Code.UNUSED_WEIGHTS, Code.NARROWED):
             warnings.warn(str(diagnostic), stacklevel=1)
     return model

@@ -34,6 +34,8 @@ LOAD_COST = 1.1
 LOAD_ISSUE_COST = 0.25
 """What a load costs even where they are not, since it must be decoded."""
 LOOP_COST = 1
+WIDENING_COST, DECODING_COST = 0.5, 3
+"""To make float32 of one vector of 16-bit weights, and of codes."""
 ROW_ADDRESS_COST = 1 / 16
 """On a microcontroller each row has an address of its own, which moves on now and then."""
 SPILLED_PANEL_FACTOR = 1.1

@@ -17,7 +17,9 @@ from nnjit.targets.triples import Triple, read_triple
 
 _LINUX = "unknown-linux-gnu"
 # What `native` takes from the host beside its instruction set.
-_NATIVE_EXTRAS = frozenset({"avx512vnni", "avxvnni", "dotprod", "vfp4", "hwdiv-arm"})
+_NATIVE_EXTRAS = frozenset(
+    {"avx512vnni", "avxvnni", "avx512bf16", "bf16", "dotprod", "vfp4", "hwdiv-arm"}
+)
 # Rust has no triple for Armv8.1-M, and builds for those cores with that of Armv8-M.
 _ALSO_RUNS = {"thumbv8m.main": "thumbv8.1m.main"}
 # A chip of these may lack DSP, and so Helium, and double precision.

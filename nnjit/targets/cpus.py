@@ -33,6 +33,7 @@ def _cpus(family: Family, architecture: str, rows: dict[str, str]) -> list[Cpu]:
 _V2 = "sse4.2 popcnt"
 _V3 = f"{_V2} avx2 fma f16c bmi bmi2 lzcnt movbe"
 _V4 = f"{_V3} avx512bw avx512cd avx512dq avx512vl"
+_BF16 = f"{_V4} avx512vnni avx512bf16"
 _HELIUM = "mve.fp fp-armv8d16"
 
 # An architecture's first CPU is its default, and a name's first architecture likewise.
@@ -48,8 +49,9 @@ CPUS = (
             "x86-64-v3 haswell broadwell skylake znver1 znver2 znver3": _V3,
             "alderlake raptorlake meteorlake arrowlake lunarlake sierraforest": f"{_V3} avxvnni",
             "x86-64-v4 skylake-avx512": _V4,
-            "cascadelake icelake-client icelake-server tigerlake znver4": f"{_V4} avx512vnni",
-            "sapphirerapids emeraldrapids graniterapids znver5": f"{_V4} avx512vnni avxvnni",
+            "cascadelake icelake-client icelake-server tigerlake": f"{_V4} avx512vnni",
+            "cooperlake znver4": _BF16,
+            "sapphirerapids emeraldrapids graniterapids znver5": f"{_BF16} avxvnni",
         },
     ),
     *_cpus(
@@ -59,8 +61,8 @@ CPUS = (
             "generic cortex-a35 cortex-a53 cortex-a57 cortex-a72 cortex-a73": "neon",
             "cortex-a55 cortex-a75 cortex-a76 cortex-a77 cortex-a78 cortex-x1": "dotprod",
             "neoverse-n1 apple-m1": "dotprod",
-            "cortex-a510 cortex-a710 cortex-a720 cortex-x2 cortex-x3": "dotprod i8mm",
-            "neoverse-n2 neoverse-v1 neoverse-v2 apple-m2 apple-m3 apple-m4": "dotprod i8mm",
+            "cortex-a510 cortex-a710 cortex-a720 cortex-x2 cortex-x3": "dotprod i8mm bf16",
+            "neoverse-n2 neoverse-v1 neoverse-v2 apple-m2 apple-m3 apple-m4": "dotprod i8mm bf16",
         },
     ),
     *_cpus(ARM, "armv5te", {"arm926ej-s": "strict-align"}),

@@ -49,7 +49,7 @@ X86 = Family(
         "sse4.1": "ssse3",
         "sse4.2": "sse4.1",
         "avx": "sse4.2",
-        "avx2": "avx",
+        "avx2": "avx f16c",
         "fma": "avx",
         "f16c": "avx",
         "avxvnni": "avx2",

@@ -87,6 +87,12 @@ class Target:
         """Whether it has no vectors, but loads two floats as one double: Arm's VFP does."""
         return not self.vector_bytes and self.has("fpregs")
 
+    @property
+    def converts_float16(self) -> bool:
+        """Whether one instruction makes float32 of it."""
+        has_converter = any(map(self.has, ("f16c", "vfp4d16", "vfp4d16sp")))
+        return has_converter or self.architecture == "aarch64"
+
     def has(self, feature: str) -> bool:
         return f"+{feature}" in self.features
 

@@ -53,6 +53,16 @@ def _archived(entry: Entry) -> Archived:
     return Archived(entry.offset, entry.length, name, label, element, shape, type)
 
 
+def holds(archive: PathLike, program: Program) -> bool:
+    """Whether it names all of the program's weights. It is checked later, and in full."""
+    try:
+        entries = archives.list_archive(Path(archive))
+    except NnjitError:
+        return False
+    names = {*entries, *(entry.alias for entry in entries.values())}
+    return all(_name(program, x) in names for x, y in program.constants.items() if y.learned)
+
+
 def mapped_blob(program: Program, placement: Placement, archive: PathLike | None) -> Array:
     """With no archive given, one is written, and lasts for as long as it is mapped."""
     if archive is not None:

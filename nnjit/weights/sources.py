@@ -10,8 +10,8 @@ from pathlib import Path
 
 from nnjit import files
 from nnjit.errors import Code, Diagnostic, Errors, NnjitError, Place, did_you_mean, error
-from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import Array, TensorType
+from nnjit.ir.graph.payload import Lazy, Payload
+from nnjit.ir.graph.types import Array, TensorType, is_half
 from nnjit.weights.formats import numpy_files
 from nnjit.weights.formats.stored import ARCHIVE_SUFFIXES, Index, Untyped, is_float, rounded
 
@@ -44,7 +44,7 @@ class _Request:
 class Weights:
     """A source of weights. Its file is not touched until a tensor is checked or read.
 
-    A front end asks for each `tensor` as it builds its graph, and then calls `check` if the job
+    A front end asks for each `tensor` as it builds its graph, and then calls `settle` if the job
     needs weights.
     """
 
@@ -53,6 +53,7 @@ class Weights:
         self._place = place
         self._is_archive = path.suffix.lower() in ARCHIVE_SUFFIXES
         self._resolvers: list[tuple[_Request, Callable[[], Lazy]]] = []
+        self._promised: dict[Lazy, Callable[[], Lazy]] = {}
         self._misses = 0
         files.spare(self.path)
 
@@ -84,7 +85,13 @@ class Weights:
         request = _Request(name, type, place, layout)
         resolve = cache(lambda: self._resolve(request))
         self._resolvers.append((request, resolve))
-        return Lazy(type, lambda: resolve().read())
+        self._promised[promise := Lazy(type, lambda: resolve().read())] = resolve
+        return promise
+
+    def settle(self, payload: Payload) -> None:
+        """Checks the tensors, and puts each in the place of its promise, with how it is stored."""
+        self.check()
+        payload.update({x: self._promised[y]() for x, y in payload.items() if y in self._promised})
 
     def check(self) -> dict[str, Lazy]:
         """Raises the faults of all the tensors asked for, or gives those tensors by name."""
@@ -194,7 +201,7 @@ def _fitted(stored: Lazy, request: _Request, code: Code) -> Lazy:
         return stored
     if not (is_float(found.dtype) and is_float(expected.dtype)):
         raise fault(f"elements of {found.dtype}, expected {expected.dtype}")
-    return Lazy(expected, convert)
+    return Lazy(expected, convert, stored=(stored,) if is_half(found.dtype) else stored.stored)
 
 
 def _shape_hint(found: TensorType, expected: TensorType) -> str:

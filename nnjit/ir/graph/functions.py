@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from nnjit.ir.graph.primitives import (
     Concat,
     Conv,
     Gather,
+    IndexMap,
     Normalise,
     Pad,
     Pool,
@@ -193,6 +194,13 @@ def take(x: Value, indices: Value, axis: int) -> Value:
     before, after = x.shape[:axis], x.shape[axis + 1 :]
     spread = indices.reshape((*(1 for _ in before), indices.size, *(1 for _ in after)))
     return x.builder.add(Gather(axis), x, spread).reshape((*before, *indices.shape, *after))
+
+
+def beneath_index_maps(x: Value, change: Callable[[Value], Value]) -> Value:
+    """An elementwise change, made before any rearrangement, so that it can join an epilogue."""
+    if isinstance(x.op, IndexMap):
+        return x.builder.add(x.op, beneath_index_maps(x.operands[0], change))
+    return change(x)
 
 
 def repeat(x: Value, axis: int, times: Size) -> Value:

@@ -18,11 +18,15 @@ class Lazy:
 
     A `learned` tensor is a weight, or is made from one. Retraining changes it, so no decision of
     the compiler may rest on its value. The others (shapes, scalars, tables) are structure.
+
+    `stored` is what its file holds, if that is narrower: one tensor of 16-bit floats, or codes and
+    the scales of their blocks along the last axis.
     """
 
     type: TensorType
     read: Callable[[], Array]
     learned: bool = True
+    stored: tuple[Lazy, ...] = ()
 
     @staticmethod
     def of(array: Array, *, learned: bool = True) -> Lazy:

@@ -69,35 +69,46 @@ class Access:
 
     `unguarded` is a part of the index that no guard depends on, such as the channel. One test then
     serves all of a pixel's channels, and their loop has no branch.
+
+    Where an element is a word of several codes, `code` says which of them is meant.
     """
 
     buffer: Buffer
     index: Index
     guards: tuple[Guard, ...] = ()
     unguarded: Index = ZERO
+    code: Index = ZERO
 
     @property
     def indices(self) -> tuple[Index, ...]:
-        return (self.index, self.unguarded, *(guard.index for guard in self.guards))
+        return (self.index, self.unguarded, self.code, *(guard.index for guard in self.guards))
 
     def is_dense_along(self, axis: Axis) -> bool:
         """Whether the elements along the axis are one, or one vector that exists as a whole."""
         is_guarded = any(guard.index.depends_on(axis) for guard in self.guards)
-        return self.index.stride(axis) in (0, 1) and not is_guarded
+        return (
+            self.index.stride(axis) in (0, 1) and not is_guarded and not self.code.depends_on(axis)
+        )
 
     def substitute(self, binding: Binding) -> Access:
         guards = (Guard(guard.index.substitute(binding), guard.limit) for guard in self.guards)
         needed = tuple(guard for guard in guards if not guard.always_holds)
         unguarded = self.unguarded.substitute(binding) if needed else ZERO
-        return Access(self.buffer, self.index.substitute(binding), needed, unguarded)
+        index, code = self.index.substitute(binding), self.code.substitute(binding)
+        return Access(self.buffer, index, needed, unguarded, code)
 
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """Gives `fill` where a guard fails."""
+    """Gives `fill` where a guard fails. With `bits`, gives one code of a word, as an int32.
+
+    A word has four signed bytes, or eight unsigned nibbles: codes 0 to 3 in the low halves of its
+    bytes, and 4 to 7 in the high ones. So one mask leaves four neighbours for a dot product.
+    """
 
     access: Access
     fill: float = 0
+    bits: int = 0
 
     @property
     def dtype(self) -> DType:
@@ -160,6 +171,10 @@ class Store:
     value: Expression
 
 
+def cast(x: Expression, dtype: DType) -> Expression:
+    return x if x.dtype == dtype else Compute(Cast(dtype), (x,), dtype)
+
+
 def compute(function: str, first: Expression, *others: Expression | float) -> Expression:
     """A function whose operands and result have one type."""
     rest = (Number(x, first.dtype) if isinstance(x, int | float) else x for x in others)
@@ -195,6 +210,9 @@ class Rebuilder:
 
     def load(self, load: Load) -> Load:
         return replace(load, access=self.change(load.access))
+
+    def optional(self, expression: Expression | None) -> Expression | None:
+        return expression and self.expression(expression)
 
     def store(self, store: Store) -> Store:
         return Store(self.change(store.access), self.expression(store.value))

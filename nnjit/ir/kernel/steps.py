@@ -71,6 +71,9 @@ class Instruction:
     load_cost: float = 1
     most_rows: int = 12
     """A row may need a general register for its address."""
+    sum_registers: int = 1
+    unpacking_cost: float = 0
+    """To make one vector of narrow weights ready."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Tile:
     """For each depth axis, how many of its positions one turn of its loop takes."""
     panel: int = 0
     """The elements of one panel of packed weights, to fetch the next while this one is used."""
+    streams: bool = False
+    """Whether the weights are in panels of the usual width, and each load fetches ahead itself."""
     padded: bool = False
     """Whether the right side may be read in whole vectors past the last column."""
     peels: bool = False
@@ -110,6 +115,19 @@ class Pooling:
     members: Axis
     total: Total
     term: Expression
+
+
+@dataclass(frozen=True)
+class Blockwise:
+    """Both sides are codes, and the last axis of the depth runs over a block that shares a scale:
+
+        sum = Σ over blocks of scale × (start + Σₖ left[m, k] × right[k, n])
+
+    The inner sum is in int32, and `start` takes the zero point out of it.
+    """
+
+    start: Expression | None
+    scale: Expression
 
 
 @dataclass(frozen=True)
@@ -146,6 +164,9 @@ class Product:
     is_depthwise: bool = False
     start: Load | None = None
     """What the sum begins as, in place of its combiner's identity: a bias."""
+    decoded: Expression | None = None
+    """The weight that `right` stands for, if that is a code and the left side is float."""
+    blockwise: Blockwise | None = None
 
     @cached_property
     def members(self) -> Axis:
@@ -211,7 +232,9 @@ def expressions(step: Leaf) -> list[Expression]:
             roots = [term for sweep in step.sweeps for _, term in sweep.terms]
         case Product():
             pooled = step.pooling.term if step.pooling else None
-            roots = [x for x in (step.left, step.right, step.edge, step.start, pooled) if x]
+            scaled = (step.blockwise.start, step.blockwise.scale) if step.blockwise else ()
+            sides = step.left, step.right, step.edge, step.decoded, *scaled
+            roots = [x for x in (*sides, step.start, pooled) if x]
         case Ranking():
             return [step.key]
     return list(walk([*roots, *(store.value for store in stores(step))]))
@@ -245,13 +268,15 @@ def _rebuilt(step: Step, copy: Rebuilder) -> Step:
                 for x in step.sweeps
             )
             return replace(step, sweeps=tuple(sweeps), stores=tuple(map(copy.store, step.stores)))
-        case Product(pooling=pooling):
+        case Product(pooling=pooling, blockwise=by):
             return replace(
                 step,
                 left=copy.load(step.left),
                 right=step.right and copy.load(step.right),
                 edge=step.edge and copy.load(step.edge),
                 start=step.start and copy.load(step.start),
+                decoded=copy.optional(step.decoded),
+                blockwise=by and Blockwise(copy.optional(by.start), copy.expression(by.scale)),
                 store=copy.store(step.store),
                 pooling=pooling and replace(pooling, term=copy.expression(pooling.term)),
             )

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.coded import are_wide_weights
 from nnjit.ir.graph.primitives import Apply, Conv, MatMul, Pad, Pool
 from nnjit.ir.graph.rewrite import is_shared
 from nnjit.ir.graph.types import FLOATS
@@ -56,6 +57,8 @@ def fold_scale(value: Value) -> Value | None:
         return None
     add = value.builder.add
     if _has_weights(x):
+        if not are_wide_weights(x.node.operands[1]):
+            return None
         weights = add(value.op, x.operands[1], scale)
         with value.builder.at(x.node.origin):
             return add(x.op, x.operands[0], weights)

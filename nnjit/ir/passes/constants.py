@@ -9,7 +9,7 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import Constant, Graph, Node, ancestry
 from nnjit.ir.graph.payload import Lazy, Payload
-from nnjit.ir.graph.primitives import Branch, Broadcast, Loop, Result
+from nnjit.ir.graph.primitives import Branch, Broadcast, Decode, Loop, Result
 from nnjit.ir.graph.rewrite import rewrite
 
 
@@ -30,8 +30,8 @@ def fold_constants(graph: Graph, payload: Payload) -> Graph:
         return names[node]
 
     def fold(value: Value) -> Value | None:
-        stays = not value.is_constant or isinstance(value.op, Broadcast | Loop | Branch | Result)
-        if stays or any(map(_is_controlled, value.operands)):
+        stays = isinstance(value.op, Broadcast | Decode | Loop | Branch | Result)
+        if stays or not value.is_constant or any(map(_is_controlled, value.operands)):
             return None
         operands = tuple(recipes.get(operand, operand) for operand in value.node.operands)
         recipe = Node(value.op, operands, value.type, value.node.origin)

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.coded import is_decoded
 from nnjit.ir.graph.functions import concat
 from nnjit.ir.graph.nodes import Graph, Input, Node
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.primitives import Apply, MatMul, Reshape, Transpose
-from nnjit.ir.graph.types import FLOATS
+from nnjit.ir.graph.types import FLOATS, DType
 
 # The merged weights are one tensor, which must be in memory whole as it is packed.
 _MOST_BYTES = 32 << 20
@@ -28,9 +29,9 @@ class _Dense:
 
 
 def merge_siblings(graph: Graph, payload: Payload) -> Graph:
-    families: defaultdict[Node, list[_Dense]] = defaultdict(list)
+    families: defaultdict[tuple[Node, DType], list[_Dense]] = defaultdict(list)
     for layer in _dense_layers(graph):
-        families[layer.x].append(layer)
+        families[layer.x, layer.weights.type.dtype].append(layer)
     merged = {
         layer.result: family
         for family in families.values()
@@ -65,7 +66,8 @@ def _dense_layers(graph: Graph) -> Iterator[_Dense]:
             is_row = other.type.shape[-1:] == (other.type.size,) == node.type.shape[-1:]
             if other.is_constant and is_row:
                 bias, result = other, user
-        if weights.is_constant and weights.type.rank == 2 and _feeds_product(result, only_users):
+        is_matrix = weights.is_constant and weights.type.rank == 2 and not is_decoded(weights)
+        if is_matrix and _feeds_product(result, only_users):
             yield _Dense(x, weights, bias, result)
 
 

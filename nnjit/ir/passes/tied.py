@@ -10,7 +10,7 @@ from nnjit.ir.graph.nodes import Constant, Graph, Node
 from nnjit.ir.graph.payload import Payload
 from nnjit.ir.graph.primitives import Gather, MatMul, Transpose
 from nnjit.ir.graph.rewrite import rewrite
-from nnjit.ir.graph.types import FLOATS
+from nnjit.ir.graph.types import FLOATS, is_half
 
 
 def tie_embeddings(graph: Graph, payload: Payload, *, by_value: bool) -> Graph:
@@ -56,8 +56,17 @@ def tie_embeddings(graph: Graph, payload: Payload, *, by_value: bool) -> Graph:
     return rewrite(graph, payload, share)
 
 
+def has_half_table(graph: Graph) -> bool:
+    return any(
+        x.op == Gather(0) and x.operands[0].is_constant and is_half(x.type.dtype)
+        for x in graph.nodes
+    )
+
+
 def _is_transposed(table: Node, right: Node, payload: Payload, by_value: bool) -> bool:
-    if not isinstance(table.op, Constant) or table.type.dtype not in FLOATS:
+    if not isinstance(table.op, Constant) or not (
+        table.type.dtype in FLOATS or is_half(table.type.dtype)
+    ):
         return False
     if right.op == Transpose((1, 0)) and right.operands == (table,):
         return True

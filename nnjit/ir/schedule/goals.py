@@ -15,6 +15,8 @@ class Goals:
     strict_math: bool = False
     shares_weights: bool = False
     """Whether weights are laid out for any number of rows, so that other shapes can use them."""
+    keeps_narrow: bool = False
+    """Whether the user chose narrow weights, which Winograd's convolution would widen."""
 
     @property
     def saves_memory(self) -> bool:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
-from nnjit.ir.graph.types import I64, U64
+from nnjit.ir.graph.types import I32, I64, U64
 from nnjit.ir.kernel.expression import (
     Access,
     Compute,
@@ -23,6 +24,7 @@ from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.kernel.program import Status
 from nnjit.ir.sizes import Dim, least
 from nnjit.llvm.builder import Pointer, Register, join
+from nnjit.llvm.isa import words
 from nnjit.llvm.kernels import outline
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.maths import arithmetic
@@ -101,6 +103,8 @@ class Point:
         if any(guard.never_holds for guard in access.guards):
             return self.kernel.code.constant(load.fill, load.dtype)
         unguarded = load.access.unguarded.highest + self.lanes
+        if load.bits:
+            return self._code(load, access)
         if not access.is_dense_along(self.lane):
             places = (self._in_lane(access, lane) for lane in range(self.lanes))
             return join(
@@ -110,6 +114,15 @@ class Point:
         first = self._in_lane(access)
         source = self.kernel.source(first, load.fill, unguarded)
         return source.load(load.dtype, _readable(first, lanes), in_order=in_order).resized(lanes)
+
+    def word(self, load: Load) -> Register:
+        """The whole word that a code is in."""
+        return self.load(Load(replace(load.access, code=ZERO)))
+
+    def _code(self, load: Load, access: Access) -> Register:
+        if access.code.depends_on(self.lane):
+            return join([point.load(load) for point in self._single_lanes()])
+        return words.code(self.word(load), self.kernel.number(access.code).cast(I32), load.bits)
 
     def source(self, load: Load) -> Pointer:
         """Where the first lane's element is."""

@@ -32,19 +32,21 @@ from dataclasses import replace
 from nnjit.ir import tuning
 from nnjit.ir.graph.nodes import symbols_in
 from nnjit.ir.graph.types import I32
-from nnjit.ir.kernel.expression import Access, Guard, Load
-from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index, flatten
+from nnjit.ir.kernel.expression import Guard, Load
+from nnjit.ir.kernel.index import ZERO, Axis, Binding, Index
 from nnjit.ir.kernel.steps import Product, Tile, points
-from nnjit.ir.sizes import Dim, ceil_divide, maximum, minimum, most, rounded_up, usual
+from nnjit.ir.sizes import Dim, ceil_divide, most, rounded_up, usual
 from nnjit.llvm.builder import Register, concatenate
 from nnjit.llvm.isa.multiply_add import EMITTERS, Operand, Side
+from nnjit.llvm.kernels.blockwise import Block
 from nnjit.llvm.kernels.epilogue import emit_epilogue, overhangs
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.llvm.kernels.nest import vector_points
 from nnjit.llvm.kernels.point import Point
+from nnjit.llvm.kernels.prefetch import Place, prefetch
 from nnjit.llvm.kernels.totals import Totals
 from nnjit.llvm.maths import arithmetic
-from nnjit.targets import CACHE_LINE, Target
+from nnjit.targets import Target
 
 _MOST_FILL_BYTES = 4096
 
@@ -159,6 +161,7 @@ class _Tile:
         self.kernel, self.product = kernel, product
         self.tile = _suited(product, height, width, kernel.code.target)
         self.row, self.column, self.width, self.within = row, column, width, Axis(height)
+        self.place = Place(self.tile, row, height, column, width)
         self.vectors = vector_points(kernel, product.columns, column, width, self.tile.lanes)
         self.rows: list[Binding] = [
             {self.within: ZERO + at, product.members: ZERO + member}
@@ -183,6 +186,13 @@ class _Tile:
         # Adding -0 changes nothing, so LLVM makes the first step of straight code a bare product.
         start = -0.0 if self.tile.is_straight else arithmetic.identity(product.total)
         return self.kernel.code.constant(start, product.total.dtype, lanes)
+
+    @property
+    def places(self) -> list[tuple[int, int]]:
+        """Each sum's row and vector, in an order that holds only the shorter side's operands."""
+        places = itertools.product(range(len(self.rows)), range(len(self.vectors)))
+        is_wide = len(self.rows) < len(self.vectors)
+        return sorted(places, key=lambda place: place[1]) if is_wide else list(places)
 
     def emit(self) -> None:
         self._descend(self._left(), {})
@@ -237,6 +247,9 @@ class _Tile:
             if len(binding) == len(product.depth):
                 self._multiply_add(left, binding, terms)
                 return
+            if product.blockwise and len(binding) == len(product.depth) - 1:
+                self._add_block(left, binding)
+                return
             axis, unroll = product.depth[len(binding)], self.tile.unroll[len(binding)]
             terms = self.tile.instruction.terms if axis is product.depth[-1] else 1
             for start, size in self.kernel.blocks(axis.size, unroll):
@@ -246,6 +259,18 @@ class _Tile:
                     self._descend(left, {**binding, axis: start + at}, terms if at < grouped else 1)
                 if axis is product.depth[-1]:
                     self.totals.took(size)
+
+    def _add_block(self, left: Load, depth: Binding) -> None:
+        product = self.product
+        rows = [{**x, product.rows: self.row + x[self.within], **depth} for x in self.rows]
+        for k in range(0, int(product.depth[-1].size), 4):
+            prefetch(self.kernel, product, self.place, {**depth, product.depth[-1]: ZERO + k}, 4)
+        for row, at, term, scale in Block(product, left, self.vectors, rows, self.places).terms():
+            total = self.sums[row][at].lowest
+            total.value = term.multiply_add(scale, total.value.resized(term.lanes)).resized(
+                total.value.lanes
+            )
+        self.totals.took()
 
     def _multiply_add(self, left: Load, depth: Binding, terms: int) -> None:
         """Adds `terms` products at one depth to every sum.
@@ -261,7 +286,7 @@ class _Tile:
             point = self.vectors[at].moved({**self.rows[row], **depth})
             if not emitter:
                 is_shared = product.is_depthwise or self.tile.is_straight
-                return (point.load(left, in_order=not is_shared).cast(dtype),)
+                return (arithmetic.cast(point.load(left, in_order=not is_shared), dtype),)
             return emitter.left(Side(point.source(left), left.dtype, terms, 1, self.tile.lanes))
 
         @functools.cache
@@ -269,18 +294,19 @@ class _Tile:
             right = product.edge if product.edge and self.width < self.tile.width else product.right
             assert right
             point, lanes = self.vectors[at].moved(depth), self.sums[0][at].lanes
+            if product.decoded:
+                return (point.value(product.decoded),)
             columns = lanes if self.tile.padded else point.lanes
             if not emitter:
-                loaded = point.load(right, columns, in_order=not product.is_depthwise).cast(dtype)
+                loaded = point.load(right, columns, in_order=not product.is_depthwise)
+                loaded = arithmetic.cast(loaded, dtype)
                 return (loaded.resized(lanes) if columns > 1 else loaded,)
             # From the first term's place on, a panel has each column's terms in turn.
             first = self.vectors[0].moved(depth).source(right)
             start = first.at(at * lanes * terms, right.dtype.itemsize)
             return emitter.right(Side(start, right.dtype, terms, columns, lanes))
 
-        places = itertools.product(range(len(self.rows)), range(len(self.vectors)))
-        is_wide = len(self.rows) < len(self.vectors)
-        for row, at in sorted(places, key=lambda place: place[1]) if is_wide else places:
+        for row, at in self.places:
             total, x = self.sums[row][at].lowest, from_left(row, at if product.is_depthwise else 0)
             if emitter:
                 total.value = emitter.add_products(total.value, x, from_right(at))
@@ -288,34 +314,4 @@ class _Tile:
                 total.value = x[0].multiply_add(from_right(at)[0], total.value)
             else:
                 total.value = arithmetic.FUNCTIONS[product.total.combiner](total.value, x[0])
-        if self.tile.panel and product.right:
-            self._prefetch(product.right.access, depth, terms)
-
-    def _prefetch(self, right: Access, depth: Binding, terms: int) -> None:
-        """The tiles that use one panel each fetch their share of the next.
-
-        Tile t of T, at depth k of K, fetches `share` elements from (t·K + k) × share on, where
-        T × share covers the panel's width. It asks once for each cache line.
-        """
-        product, target = self.product, self.kernel.code.target
-        rows, height = product.rows.size, self.tile.height
-        across = rows // height if isinstance(rows, Dim) else ceil_divide(rows, height)
-        tiles, element = points(product.lines) * across, right.buffer.type.dtype.itemsize
-        is_cached = product.right_bytes <= tuning.level_2(tuning.NEVER_FETCHED, target)
-        is_tail = isinstance(rows, Dim) and self.within.size != height
-        if is_cached or tiles == 1 or self.width < self.tile.width or is_tail:
-            return
-        share = ceil_divide(self.width, maximum(tiles, 1))
-        if isinstance(share, Dim):
-            # The code has the instructions for the largest share, so that must be small.
-            share = minimum(share, ceil_divide(self.width, tuning.PREFETCHING_TILES))
-        k = flatten([depth[x] for x in product.depth], tuple(x.size for x in product.depth))
-        to_a_line = max(1, min(CACHE_LINE // (most(share) * element), *self.tile.unroll[-1:], 64))
-        if int(k.constant) % to_a_line >= terms:
-            return
-        line = flatten([x.index for x in product.lines], tuple(x.size for x in product.lines))
-        first = right.index.substitute({product.columns: self.column} | dict.fromkeys(depth, ZERO))
-        done = (line * across + self.row // height) * points(product.depth) + k
-        for offset in range(0, most(share) * terms, CACHE_LINE // element):
-            ahead = first + done * share + self.tile.panel + offset
-            self.kernel.address(right.buffer, ahead).prefetch(2)
+        prefetch(self.kernel, self.product, self.place, depth, terms)

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from nnjit.ir.graph import scalar
-from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise, Rescale, Select
-from nnjit.ir.graph.types import INTEGERS, DType
+from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise, Rescale, Select, Shorten
+from nnjit.ir.graph.types import INTEGERS, DType, dtype_named, is_half
 from nnjit.ir.kernel.expression import Compute, Total
 from nnjit.llvm.builder import Register
-from nnjit.llvm.isa import fixed_point
+from nnjit.llvm.isa import fixed_point, halves
 from nnjit.llvm.maths import elementary
 
 
@@ -61,6 +61,8 @@ def _shift(shift: Callable[[Register, Register], Register]) -> Callable[..., Reg
 
 
 def cast(x: Register, dtype: DType) -> Register:
+    if is_half(x.dtype):
+        return halves.widen(x).cast(dtype)
     if not (x.is_float and dtype in INTEGERS):
         return x.cast(dtype)
     limits = np.iinfo(dtype)
@@ -104,6 +106,8 @@ def apply(op: Elementwise, *operands: Register) -> Register:
             return operands[0].select(*operands[1:])
         case Cast(dtype):
             return cast(operands[0], dtype)
+        case Shorten():
+            return halves.shorten(operands[0], dtype_named("bfloat16"))
         case Bitcast(dtype):
             return operands[0].bitcast(dtype)
         case Rescale():

@@ -95,7 +95,7 @@ class NnlSource:
         errors.raise_any()
         _check_shapes(inputs, options)
         if options.needs_weights:
-            builder.payload.update(weights.check())
+            weights.settle(builder.payload)
             warnings += weights.warnings(_stored(weights, self.flow.operands.keys() - values))
 
         outputs = [(name, values[name]) for name in self.flow.outputs]

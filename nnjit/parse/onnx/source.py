@@ -30,7 +30,7 @@ from nnjit.weights.sources import open_weights
 # The weights of a larger file stay in it, so it must last as long as the model does.
 _HELD_BYTES = 2**28
 
-_PRECISIONS = {None: None, "float32": F32, "float64": F64, "int8": F32}
+_PRECISIONS = {None: None, "float32": F32, "float64": F64, "bfloat16": F32, "int8": F32}
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class OnnxSource:
                     payload[proto.name].read()
         errors.raise_any()
         if source is not None:
-            source.check()
+            source.settle(payload)
 
     def _checked_outputs(self, results: list[Value], tensors: Tensors) -> Iterator[Tensor]:
         """Declared shapes are often stale or needlessly symbolic, so the computed ones stand."""

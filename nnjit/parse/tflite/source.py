@@ -127,7 +127,7 @@ class TfliteSource:
         states, befores, afters = translation.variables.kept(results)
         warnings: tuple[Diagnostic, ...] = ()
         if weights is not None and options.needs_weights:
-            weights.check()
+            weights.settle(builder.payload)
             warnings = weights.warnings(
                 entry.name for x in self.file.values() for entry in x.tensors
             )

@@ -10,9 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from nnjit.ir.graph import primitives as ops
+from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import Check, Constant, Graph, Input, Measure, Node, Origin
 from nnjit.ir.graph.payload import Payload
-from nnjit.ir.graph.types import Shape
+from nnjit.ir.graph.types import F32, Shape
 from nnjit.ir.sizes import least, most
 from nnjit.tools.ranges import elementwise, movement, products, reductions
 from nnjit.tools.ranges.interval import Interval, detail, hull, limits, number
@@ -20,6 +21,7 @@ from nnjit.tools.ranges.interval import Interval, detail, hull, limits, number
 # A tensor with more elements gets one interval for all of them. Without weights the limit is
 # low, which makes the cost the same at any model size.
 _DETAILED, _DETAILED_WITH_WEIGHTS = 1 << 12, 1 << 26
+_LEAST_NORMAL = 2.0**-126
 _LARGEST_TABLE = 1 << 20
 # After this many nodes, loops are no longer followed turn by turn.
 _PATIENCE, _PATIENCE_WITH_WEIGHTS = 2_000, 50_000
@@ -118,6 +120,14 @@ class Analysis:
                 return elementwise.select(*operands)
             case ops.Cast(dtype):
                 return elementwise.cast(operands[0], types[0].dtype, dtype)
+            case ops.Shorten():
+                return elementwise.cast(operands[0], F32, node.type.dtype).widened(_LEAST_NORMAL)
+            case ops.Decode() if self.reads_weights:
+                return Interval.at(constant_value(node, self.payload))
+            case ops.Decode():
+                return Interval.anything(F32)
+            case ops.RoundBlocks():
+                return products.rounded_blocks(*operands)
             case ops.Reshape() | ops.Transpose() | ops.Broadcast() | ops.Slice():
                 return movement.moved(node, *operands)
             case ops.Pad() | ops.Concat():

@@ -9,7 +9,8 @@ import numpy as np
 from nnjit.ir import sizes
 from nnjit.ir.graph.nodes import Node, symbols_in
 from nnjit.ir.graph.primitives import Conv, MatMul, Window
-from nnjit.ir.graph.types import FLOATS, Array, Shape
+from nnjit.ir.graph.primitives.codes import LARGEST_CODE, LEAST_MAGNITUDE
+from nnjit.ir.graph.types import F32, FLOATS, Array, Shape
 from nnjit.tools.ranges.elementwise import exact_product
 from nnjit.tools.ranges.interval import Interval, drift, hull, limits, number, tiny
 
@@ -45,6 +46,14 @@ def product(node: Node, left: Interval, right: Interval, *, strict_math: bool) -
         error = error + drift(dtype, roundings) * WINOGRAD_GAIN * largest * filters
     result = exact.widened(error).or_nan(left.nan or right.nan).rounded_outwards(dtype)
     return replace(result, terms=depth + _EXTRA_ROUNDINGS)
+
+
+def rounded_blocks(x: Interval) -> Interval:
+    """An element moves by half a step at most, or a little more as floats round."""
+    largest = max(float(x.uniform().magnitude), LEAST_MAGNITUDE)
+    if not largest < limits(F32)[1] / 2:
+        return Interval.anything(F32)
+    return x.widened(largest * 0.51 / LARGEST_CODE).rounded_outwards(F32)
 
 
 def _suits_winograd(op: MatMul | Conv) -> bool:

@@ -11,11 +11,13 @@ import numpy as np
 
 from nnjit.errors import Code, Place, error
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import F32, Array, TensorType
+from nnjit.ir.graph.types import F16, F32, Array, TensorType, dtype_named
 from nnjit.weights.formats.stored import Bytes
 
 # Dequantising makes several temporaries of the result's size, so it goes in pieces.
 _BLOCKS_AT_ONCE = 2**12
+# The encodings whose codes the kernels can read, with the type of those.
+_KEPT = {"Q4_0": "int4", "Q8_0": "int8"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,4 +80,27 @@ def open_blocks(
             values[piece] = flat.reshape(-1, elements)
         return values.reshape(type.shape)
 
-    return Blocks(type, read, encoding=encoding, length=length, raw=raw)
+    stored = _codes_and_scales(type, encoding, raw) if encoding in _KEPT else ()
+    return Blocks(type, read, stored=stored, encoding=encoding, length=length, raw=raw)
+
+
+def _codes_and_scales(
+    type: TensorType, encoding: str, raw: Callable[[], Bytes]
+) -> tuple[Lazy, Lazy]:
+    """A block is a float16 scale and 32 codes. Nibbles are 8 too high, the first 16 lying low."""
+    *rows, depth = type.fixed_shape
+    dtype, shape = dtype_named(_KEPT[encoding]), (*rows, depth // 32)
+
+    def blocks() -> Array:
+        return np.frombuffer(raw(), np.uint8).reshape(*shape, -1 if type.size else 2)
+
+    def codes() -> Array:
+        data = blocks()[..., F16.itemsize :]
+        if encoding == "Q4_0":
+            data = np.concatenate([data & 15, data >> 4], -1) ^ 8
+        return data.reshape(type.shape).view(dtype)
+
+    def scales() -> Array:
+        return blocks()[..., : F16.itemsize].copy().view(F16).reshape(shape)
+
+    return Lazy(TensorType(dtype, type.shape), codes), Lazy(TensorType(F16, shape), scales)

@@ -1,5 +1,6 @@
 """The primitives. Each has its type rule, `infer`, beside its NumPy meaning, `evaluate`."""
 
+from nnjit.ir.graph.primitives.codes import Decode, RoundBlocks
 from nnjit.ir.graph.primitives.control import Branch, Loop, Result
 from nnjit.ir.graph.primitives.elementwise import (
     Apply,
@@ -9,6 +10,7 @@ from nnjit.ir.graph.primitives.elementwise import (
     Rescale,
     Rounding,
     Select,
+    Shorten,
 )
 from nnjit.ir.graph.primitives.extents import Extents
 from nnjit.ir.graph.primitives.index_maps import (

@@ -11,6 +11,7 @@ import numpy as np
 from nnjit.ir.graph import scalar
 from nnjit.ir.graph.types import (
     BOOL,
+    F32,
     I8,
     I32,
     I64,
@@ -19,6 +20,7 @@ from nnjit.ir.graph.types import (
     IllTyped,
     TensorType,
     broadcast_shapes,
+    dtype_named,
     require,
 )
 
@@ -68,6 +70,18 @@ class Cast:
 
 
 @dataclass(frozen=True)
+class Shorten:
+    """The nearest bfloat16, as a product's operand. Code may take a subnormal number for 0."""
+
+    def infer(self, x: TensorType) -> TensorType:
+        require(x.dtype == F32, f"expected float32, found {x.dtype}")
+        return TensorType(dtype_named("bfloat16"), x.shape)
+
+    def evaluate(self, x: Array) -> Array:
+        return x.astype(F32).astype(dtype_named("bfloat16"))
+
+
+@dataclass(frozen=True)
 class Bitcast:
     dtype: DType
 
@@ -113,4 +127,4 @@ class Rescale:
         return np.asarray(np.asarray(halves).astype(I32) >> 1)
 
 
-Elementwise: TypeAlias = Apply | Select | Cast | Bitcast | Rescale
+Elementwise: TypeAlias = Apply | Select | Cast | Shorten | Bitcast | Rescale

@@ -10,6 +10,8 @@ import numpy as np
 
 from nnjit.ir.graph import scalar
 from nnjit.ir.graph.types import (
+    F32,
+    FLOATS,
     I8,
     I16,
     I32,
@@ -20,6 +22,7 @@ from nnjit.ir.graph.types import (
     Shape,
     TensorType,
     broadcast_shapes,
+    is_half,
     require,
     require_natural,
 )
@@ -27,7 +30,9 @@ from nnjit.ir.sizes import Size, at_most, ceil_divide, equal, maximum, most
 
 
 def sum_type(left: DType, right: DType) -> DType:
-    """Products with 8-bit integers are summed in int32, and any others in their own type."""
+    """Products with 8-bit integers are summed in int32, and those with 16-bit floats in float32."""
+    if is_half(right) and (left in FLOATS or left == right):
+        return left if left in FLOATS else F32
     if left in (I8, U8, I16) and right in (I8, U8):
         return I32
     require(left == right and left in NUMBERS, f"cannot multiply {left} by {right}")
@@ -36,6 +41,8 @@ def sum_type(left: DType, right: DType) -> DType:
 
 def _matmul(left: Array, right: Array) -> Array:
     dtype = sum_type(left.dtype, right.dtype)
+    if is_half(right.dtype):
+        return np.asarray(left.astype(dtype) @ right.astype(dtype))
     if right.dtype.itemsize == 1:
         # Exact, and NumPy's integer matmul is a hundred times slower.
         return np.asarray(left.astype(float) @ right.astype(float)).astype(np.int64).astype(dtype)

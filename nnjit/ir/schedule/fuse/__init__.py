@@ -12,6 +12,7 @@ from nnjit.ir.graph.primitives import (
     Broadcast,
     Concat,
     Conv,
+    Decode,
     Elementwise,
     Gather,
     IndexMap,
@@ -60,7 +61,7 @@ def fuse(graph: Graph) -> dict[Node, Node]:
         kernel = next(iter(kernels)) if len(kernels) == 1 else None
         depth = max((use.depth for use in uses[node]), default=0)
         depth += _TANGLE if isinstance(node.op, Transpose | Slice | Broadcast | Gather) else 1
-        if isinstance(node.op, IndexMap):
+        if isinstance(node.op, IndexMap | Decode):
             is_inlined = True
         else:
             is_light = isinstance(node.op, Elementwise | Gather)

@@ -44,7 +44,8 @@ def settle(step: Step, goals: Goals) -> Step:
             step, inner = _untangled(step, step.inner)
             return _vectorised(replace(step, inner=inner), goals)
         case Product():
-            step, depth = _untangled(step, step.depth)
+            step, depth = _untangled(step, step.depth[: -1 if step.blockwise else None])
+            depth += step.depth[-1:] if step.blockwise else ()
             step = _by_lines(replace(step, depth=depth), goals)
             return start_from_bias(replace(step, tile=_unrolled(step, goals)), goals.target)
     return step
@@ -104,7 +105,12 @@ def _unrolled(product: Product, goals: Goals) -> Tile:
     is_short = math.prod(sizes) * products <= tuning.STRAIGHT_PRODUCTS and not varies
     if is_longer and is_short and longest > 1 and _is_scalar_and_fused(product, goals.target):
         return replace(tile, unroll=tuple(sizes), peels=peels, is_straight=True)
-    if product.is_depthwise:
+    if product.blockwise:
+        unroll = last
+    elif product.decoded and not goals.optimize_size:
+        # A whole word, so that each code's place in it is a constant.
+        unroll = min(last, 8)
+    elif product.is_depthwise:
         unroll = last if last <= longest else 1
     elif isinstance(product.depth[-1].size, Dim):
         unroll = min(longest, 4)

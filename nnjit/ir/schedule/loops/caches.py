@@ -21,7 +21,7 @@ def block_for_cache(step: Step, target: Target) -> Sequence[Step]:
     left, height = step.left.access.buffer.type, step.tile.height
     depth, rows, columns = map(most, (points(step.depth), step.rows.size, step.columns.size))
     row_bytes = left.dtype.itemsize * min(depth, math.ceil(most(left.size) / rows))
-    weight_bytes = depth * columns * step.right.dtype.itemsize
+    weight_bytes = depth * columns * (step.right.bits or 8 * step.right.dtype.itemsize) // 8
     if weight_bytes <= tuning.level_2(tuning.WEIGHTS_BESIDE_ROWS, target):
         # The weights stay too, and short blocks write their results in order.
         budget = int(tuning.ROWS_IN_LEVEL_1 * target.level_1_bytes)

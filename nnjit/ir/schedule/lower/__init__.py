@@ -18,6 +18,7 @@ from nnjit.ir.graph.primitives import (
     Pool,
     Reduce,
     Result,
+    RoundBlocks,
     Scan,
     Scatter,
     Softmax,
@@ -28,13 +29,14 @@ from nnjit.ir.schedule.chain import join_chains
 from nnjit.ir.schedule.fuse import fuse
 from nnjit.ir.schedule.fuse.homes import choose_homes
 from nnjit.ir.schedule.goals import Goals
-from nnjit.ir.schedule.lower import control, matmuls, nests, sizes, windows
+from nnjit.ir.schedule.lower import codes, control, matmuls, nests, sizes, windows
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.tensors import Constants, Tensors
 from nnjit.ir.schedule.views import View
 
 _KERNELS: dict[type, Callable[[Lowering, Any], None]] = {
     MatMul: matmuls.matmul,
+    RoundBlocks: codes.round_blocks,
     Conv: windows.conv,
     Pool: windows.pool,
     Reduce: nests.reduce,
@@ -60,8 +62,7 @@ def lower(
     pooled = _pooled_convolutions(graph, stored, goals)
     homes, parts = choose_homes(graph, stored, outputs)
     tensors = Tensors(constants, dict(zip(graph.inputs, inputs, strict=True)))
-    if goals.shares_weights:
-        tensors.lay_out_tied(graph)
+    tensors.lay_out_tied(graph, shares_weights=goals.shares_weights)
     results: dict[Node, list[View]] = {}
     statements: list[Statement] = []
     for node, anchor in stored.items():

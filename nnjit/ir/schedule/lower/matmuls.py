@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from nnjit.ir.graph.coded import is_decoded
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
@@ -12,6 +13,7 @@ from nnjit.ir.kernel.expression import Access, Load, Space, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.layouts import PANEL_WIDTH
 from nnjit.ir.kernel.steps import Pooling, Product, Tile, substituted
+from nnjit.ir.schedule.lower import codes
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.tile.instructions import choose_instruction
 from nnjit.ir.schedule.tile.panels import Panels
@@ -32,6 +34,10 @@ class Right:
 
 def matmul(lowering: Lowering, _: MatMul) -> None:
     left, right = lowering.anchor.operands
+    if left in lowering.tensors.rounded:
+        operations = 2 * lowering.anchor.type.size * right.type.shape[0]
+        lowering.call("matmul", codes.blockwise(lowering), operations=operations)
+        return
     *leading, height, width = lowering.anchor.type.shape
     stacks = left.type.shape[:-2], right.type.shape[:-2]
     # Against one right matrix, a stack of left ones is one tall matrix.
@@ -73,6 +79,8 @@ def tiled(
     pooling: Pooling | None = None,
 ) -> Product:
     """Chooses the tile for (outer, rows, columns, depth), and packs the right side for it."""
+    if is_decoded(right.node):
+        return codes.decoding(lowering, axes, left, right.node, total, store, pooling)
     outer, rows, columns, depth = axes
     parts, whole = untangle(depth, left.access.indices)
     access, dtype = left.access.substitute({depth: whole}), right.node.type.dtype

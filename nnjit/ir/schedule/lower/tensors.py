@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin
 from nnjit.ir.graph.payload import Lazy, Payload
 from nnjit.ir.graph.primitives import (
     Broadcast,
+    Decode,
     Elementwise,
     Gather,
     IndexMap,
@@ -20,7 +22,7 @@ from nnjit.ir.graph.primitives import (
     Slice,
     Transpose,
 )
-from nnjit.ir.graph.types import FLOATS, Array
+from nnjit.ir.graph.types import F32, FLOATS, I32, Array, is_half
 from nnjit.ir.kernel.expression import (
     Buffer,
     Compute,
@@ -29,9 +31,11 @@ from nnjit.ir.kernel.expression import (
     Lookup,
     Number,
     Space,
+    cast,
 )
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
 from nnjit.ir.kernel.layouts import PANEL_WIDTH, Layout
+from nnjit.ir.schedule.tile.words import WORD_BITS, CodedWeight, in_words, shifted, word_format
 from nnjit.ir.schedule.views import View
 
 
@@ -50,12 +54,21 @@ class Constants:
         return self._named[name]
 
 
+class Rounded(NamedTuple):
+    """Activations as int8 codes, with each block's scale, and the negated sum of its codes."""
+
+    codes: View
+    scales: View
+    sums: View
+
+
 @dataclass
 class Tensors:
     """`views` has the nodes that are in memory so far."""
 
     constants: Constants
     views: dict[Node, View]
+    rounded: dict[Node, Rounded] = field(default_factory=dict)
 
     def weights(self, node: Node) -> tuple[str, Lazy] | None:
         """Those that have no layout yet."""
@@ -63,20 +76,25 @@ class Tensors:
             return node.op.name, self.constants.payload[node.op.name]
         return None
 
-    def lay_out_tied(self, graph: Graph) -> None:
+    def lay_out_tied(self, graph: Graph, *, shares_weights: bool) -> None:
         """Weights that a product multiplies by and a look-up reads too are kept once, in panels."""
         tables = {node.operands[0] for node in graph.nodes if isinstance(node.op, Gather)}
         for node in (node.operands[1] for node in graph.nodes if isinstance(node.op, MatMul)):
-            if node in tables and node.type.dtype in FLOATS and (weights := self.weights(node)):
-                name, tensor = weights
-                layout = Layout(node.type.fixed_shape, (node.type.rank - 2, node.type.rank - 1))
-                packed = Lazy(
-                    node.type.with_shape(layout.shape),
-                    partial(_in_panels, tensor, layout),
-                    tensor.learned,
-                )
-                buffer = self.constants.add(f"{name}.by{PANEL_WIDTH}", packed)
-                self.views[node] = View.laid_out(buffer, layout, node.type.shape)
+            suits = is_half(node.type.dtype) or (shares_weights and node.type.dtype in FLOATS)
+            if node in tables and suits and self.weights(node):
+                self.views[node] = self.in_panels(node)
+
+    def in_panels(self, node: Node, bits: int = 0) -> View:
+        """Of a matrix of weights, for any tile. With `bits`, there is a row for each word."""
+        weights = self.weights(node)
+        assert weights
+        name, tensor = weights[0], in_words(weights[1]) if bits else weights[1]
+        rank, suffix = tensor.type.rank, f"words{bits}" if bits else ""
+        layout = Layout(tensor.type.fixed_shape, (rank - 2, rank - 1))
+        type = tensor.type.with_shape(layout.shape)
+        packed = Lazy(type, partial(_in_panels, tensor, layout), tensor.learned)
+        buffer = self.constants.add(f"{name}.{suffix}by{PANEL_WIDTH}", packed)
+        return View.laid_out(buffer, layout, tensor.type.shape)
 
     def view(self, node: Node) -> View:
         """Of a node that is in memory, or is an index map of one."""
@@ -136,6 +154,8 @@ class Elements:
             return Load(self.tensors.view(node).at(position))
         if isinstance(node.op, IndexMap):
             return self.at(node.operands[0], _source(node, position))
+        if isinstance(node.op, Decode):
+            return self.coded(node, position).decoded
         result: Expression
         if isinstance(node.op, Gather):
             data, indices = node.operands
@@ -149,6 +169,24 @@ class Elements:
             result = Compute(node.op, operands, node.type.dtype)
         self.origins[node.origin] = None
         return result
+
+    def coded(self, node: Node, position: Index) -> CodedWeight:
+        """One element of a `Decode`, or of an index map of one."""
+        if not isinstance(node.op, Decode):
+            return self.coded(node.operands[0], _source(node, position))
+        (codes, scales, zeros), (k, column) = node.operands, _coordinates(node, position)
+        depth, across = node.op.block
+        bits, offset = word_format(codes.type.dtype)
+        word = k // (WORD_BITS // bits) * codes.type.shape[1] + column
+        access = replace(self.tensors.in_panels(codes, bits).at(word), code=k % (WORD_BITS // bits))
+
+        def of_block(x: Node) -> Expression:
+            place = flatten([k // depth, column // across], x.type.shape)
+            is_matrix = x.type.rank and across == 1 and self.tensors.weights(x)
+            return Load(self.tensors.in_panels(x).at(place)) if is_matrix else self.at(x, place)
+
+        zero = shifted(cast(of_block(zeros), I32), offset)
+        return CodedWeight(Load(access, bits=bits), zero, cast(of_block(scales), F32))
 
     def _operand(self, operand: Node, node: Node, position: Index) -> Expression:
         if operand.type.size != node.type.size:

@@ -58,7 +58,7 @@ def transform_weights(size: int, taps: Array, dtype: DType) -> Array:
     both = np.kron(*[matrices(size, dtype).weights] * 2)
     transformed = np.empty((len(both), taps.shape[1]), dtype)
     for start in range(0, taps.shape[1], 768):
-        transformed[:, start : start + 768] = both @ taps[:, start : start + 768]
+        transformed[:, start : start + 768] = both @ taps[:, start : start + 768].astype(both.dtype)
     return transformed
 
 

@@ -23,7 +23,7 @@ from nnjit.ir import tuning
 from nnjit.ir.graph.nodes import Constant, Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Cast, Conv
-from nnjit.ir.graph.types import F32, I8, I16, Array, DType, TensorType
+from nnjit.ir.graph.types import F32, I8, I16, Array, DType, TensorType, is_half
 from nnjit.ir.kernel.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
 from nnjit.ir.kernel.steps import Product, Repeat, points
@@ -50,7 +50,8 @@ def _sizes(node: Node, goals: Goals) -> Sequence[int]:
     """Those that are accurate enough. Bytes held in 16 bits need no rounding at all."""
     x, weights = node.operands
     if node.type.dtype == F32:
-        return () if goals.strict_math else SIZES
+        is_narrow = is_half(x.type.dtype) or (is_half(weights.type.dtype) and goals.keeps_narrow)
+        return () if goals.strict_math or is_narrow else SIZES
     is_widened = x.op == Cast(I16) and x.operands[0].type.dtype.itemsize == 1
     if not is_widened or 4 * 9 * weights.type.shape[-2] * 255 * 255 >= 2**31:
         return ()

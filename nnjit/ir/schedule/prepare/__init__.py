@@ -17,7 +17,7 @@ from nnjit.ir.passes import cancel_transposes
 from nnjit.ir.passes.algebra import fold_shift
 from nnjit.ir.passes.constants import fold_constants
 from nnjit.ir.passes.narrow import expand_narrow_casts
-from nnjit.ir.schedule.prepare.operands import suit_operands
+from nnjit.ir.schedule.prepare.operands import suit_operands, widen_left
 from nnjit.ir.sizes import most
 from nnjit.targets import Target
 
@@ -25,7 +25,8 @@ from nnjit.targets import Target
 def prepare(graph: Graph, payload: Payload, target: Target, *, pads_images: bool) -> Graph:
     if pads_images:
         graph = cancel_transposes(rewrite(graph, payload, _pad_thin_image), payload)
-    graph = rewrite(graph, payload, partial(suit_operands, target), fold_shift)
+    rules = partial(suit_operands, target), partial(widen_left, target)
+    graph = rewrite(graph, payload, *rules, fold_shift)
     return fold_constants(rewrite(graph, payload, _pad_by_joining, expand_narrow_casts), payload)
 
 

@@ -1,16 +1,25 @@
-"""Gives integer products the operand types that the target's instruction takes."""
+"""Gives narrow products the operand types that the target's instruction takes."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import reduce
+from nnjit.ir.graph.functions import beneath_index_maps, reduce
 from nnjit.ir.graph.primitives import Conv, MatMul
-from nnjit.ir.graph.types import I8, I16, I32, U8
+from nnjit.ir.graph.types import F32, I8, I16, I32, U8, is_half
 from nnjit.ir.quantise.integers import summed_axes
 from nnjit.ir.schedule.tile import instructions
 from nnjit.targets import Target
+
+
+def widen_left(target: Target, value: Value) -> Value | None:
+    """With no instruction for bfloat16, the kernel that rounds the left side also widens it."""
+    is_product = isinstance(value.op, Conv | MatMul)
+    if not is_product or not is_half(value.operands[0].dtype) or instructions.has_bfloat16(target):
+        return None
+    left, right = value.operands
+    return value.builder.add(value.op, beneath_index_maps(left, lambda x: x.cast(F32)), right)
 
 
 def suit_operands(target: Target, value: Value) -> Value | None:

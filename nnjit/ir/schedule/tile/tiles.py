@@ -43,7 +43,7 @@ def tile_cost(sizes: Sizes, tile: Tile, goals: Goals) -> float:
     instruction, target = tile.instruction, goals.target
 
     def one_pass(height: int, vectors: int) -> float:
-        products = height * vectors * instruction.product_cost
+        products = (height * instruction.product_cost + instruction.unpacking_cost) * vectors
         loads = (height + vectors) * instruction.load_cost
         return tuning.pass_cost(products, loads, height, vectors, target)
 
@@ -81,7 +81,7 @@ def _cheapest(sizes: Sizes, widths: range, instruction: Instruction, goals: Goal
     def fits(rows: int, vectors: int) -> bool:
         """The operands of the shorter side are held while those of the longer one pass."""
         operands = instruction.operand_registers * (min(rows, vectors) + 1)
-        return rows * vectors + operands <= instruction.registers
+        return rows * vectors * instruction.sum_registers + operands <= instruction.registers
 
     tiles = [
         Tile(height, vectors, instruction)

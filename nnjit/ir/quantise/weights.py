@@ -1,0 +1,153 @@
+"""`--weights-type`: stores the large weights of a float model narrower."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nnjit.errors import Code, Diagnostic, error
+from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.coded import Coded
+from nnjit.ir.graph.nodes import Constant, Graph, Origin
+from nnjit.ir.graph.payload import Lazy, Payload
+from nnjit.ir.graph.primitives import Gather
+from nnjit.ir.graph.rewrite import rewrite
+from nnjit.ir.graph.types import F32, Array, TensorType, dtype_named
+from nnjit.ir.quantise import encode
+from nnjit.ir.quantise.stored import weights_place, with_codes, with_halves
+from nnjit.ir.sizes import ceil_divide
+
+LEAST_ELEMENTS = 1024
+"""Smaller tensors save little, and are often those that a model is most sensitive to."""
+_LEAST_COLUMNS = 8
+_SAMPLED = 2**14
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """Weights as [depth, columns]. A table is transposed, so that blocks lie within a row."""
+
+    name: str
+    origin: Origin = field(compare=False)
+    tensor: Lazy = field(compare=False)
+    is_table: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        *depth, columns = self.tensor.type.fixed_shape
+        return (columns, depth[0]) if self.is_table else (math.prod(depth), columns)
+
+    def read(self) -> Array:
+        weights = self.tensor.read()
+        return weights.T if self.is_table else weights.reshape(self.shape)
+
+
+@dataclass
+class Narrowing:
+    """The graph must be simplified, so that scales are in the weights before those are rounded."""
+
+    kind: str
+    rounds: bool
+    _made: dict[_Matrix, tuple[Lazy, ...]] = field(default_factory=dict)
+
+    def apply(self, graph: Graph, payload: Payload) -> Graph:
+        return rewrite(graph, payload, self._narrow)
+
+    def _narrow(self, value: Value) -> Value | None:
+        if (place := weights_place(value)) is None:
+            return None
+        weights, builder = value.operands[place], value.builder
+        if not isinstance(weights.op, Constant) or weights.size < LEAST_ELEMENTS:
+            return None
+        tensor, is_coded = builder.payload[weights.op.name], self.kind in encode.LARGEST
+        is_table = is_coded and value.op == Gather(0) and weights.rank == 2
+        matrix = _Matrix(weights.op.name, value.node.origin, tensor, is_table)
+        if not tensor.learned or (is_coded and matrix.shape[1] < _LEAST_COLUMNS):
+            return None
+        tensors = self._made.get(matrix) or (self._codes if is_coded else self._halves)(matrix)
+        stem = f"{matrix.name}.{'rows.' * is_table}{self.kind}"
+        parts = [builder.constant(f"{stem}.{at}", x) for at, x in enumerate(tensors)]
+        if is_coded:
+            coded = Coded(parts[0], parts[1], None, 0, encode.BLOCK)
+            result = with_codes(
+                value, coded.transposed() if is_table else coded, rounds=self.rounds
+            )
+        else:
+            result = with_halves(value, parts[0])
+        if result is not None:
+            self._made[matrix] = tensors
+        return result
+
+    def _halves(self, matrix: _Matrix) -> tuple[Lazy, ...]:
+        type = TensorType(dtype_named(self.kind), matrix.tensor.type.shape)
+
+        def read() -> Array:
+            with np.errstate(over="ignore"):
+                narrow = (wide := matrix.tensor.read()).astype(type.dtype)
+            if _has_infinity(narrow) and (np.isinf(narrow) & np.isfinite(wide)).any():
+                raise self._unfit(matrix, f"values too large for {self.kind}")
+            return narrow
+
+        return (Lazy(type, read),)
+
+    def _codes(self, matrix: _Matrix) -> tuple[Lazy, ...]:
+        depth, columns = matrix.shape
+
+        @functools.cache
+        def scales() -> Array:
+            """They are kept, at a sixteenth of a byte for each weight."""
+            with np.errstate(all="ignore"):
+                chosen = encode.choose_scales(matrix.read(), self.kind)
+            if _has_infinity(chosen):
+                raise self._unfit(matrix, "values that are not finite")
+            return chosen
+
+        def codes() -> Array:
+            return encode.choose_codes(matrix.read(), scales(), self.kind)
+
+        blocks = ceil_divide(depth, encode.BLOCK), columns
+        return (
+            Lazy(TensorType(dtype_named(self.kind), matrix.shape), codes),
+            Lazy(TensorType(dtype_named(encode.SCALE_TYPE), blocks), scales),
+        )
+
+    def _unfit(self, matrix: _Matrix, found: str) -> Exception:
+        message = f"the weights of `{matrix.origin.name}` have {found}"
+        hint = "`--weights-type bfloat16` has float32's range"
+        return error(Code.PRECISION, message, matrix.origin.place, hint)
+
+    def report(self) -> Diagnostic:
+        """The error is measured on evenly spaced columns of each tensor."""
+        if not self._made:
+            message = f"no weights became {self.kind}: the model has no large ones in floats"
+            return Diagnostic(Code.NARROWED, message)
+        errors = {matrix: self._error(matrix) for matrix in self._made}
+        sizes = [math.prod(matrix.shape) for matrix in errors]
+        mean = math.sqrt(np.average(np.square([*errors.values()]), weights=sizes))
+        worst = max(errors, key=errors.__getitem__)
+        message = (
+            f"{sum(sizes):,} weights became {self.kind}, with an error of {_percent(mean)} of their"
+            f" root mean square, and at most {_percent(errors[worst])}, in `{worst.origin.name}`"
+        )
+        return Diagnostic(Code.NARROWED, message, hint="check the results on your own inputs")
+
+    def _error(self, matrix: _Matrix) -> float:
+        weights = matrix.read()
+        sample = weights[:, :: ceil_divide(weights.size, _SAMPLED)]
+        sample = np.where(np.isfinite(sample), sample, F32.type(0))
+        with np.errstate(all="ignore"):
+            difference = encode.rounded(sample, self.kind).astype(float) - sample
+        return float(np.linalg.norm(difference) / (np.linalg.norm(sample.astype(float)) or 1))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%"
+
+
+def _has_infinity(halves: Array) -> bool:
+    """Or a NaN. By the bits, which is many times faster."""
+    infinity = np.array(np.inf, halves.dtype).view(np.uint16)
+    return bool((halves.view(np.uint16) & 0x7FFF).max() >= infinity)
