@@ -101,6 +101,12 @@ def refuse(reason: str, *names: str) -> None:
     REFUSALS.update(dict.fromkeys(names, reason))
 
 
+def refuse_inputs(**inputs: Value | None) -> None:
+    """Optional ones, which a node must leave out."""
+    if given := [name for name, value in inputs.items() if value is not None]:
+        raise Unsupported(f"the input `{given[0]}` is not supported")
+
+
 def find(name: str, opset: int) -> Operator | None:
     versions = (each for each in OPERATORS.get(name, ()) if each.since <= opset)
     return max(versions, key=lambda each: each.since, default=None)

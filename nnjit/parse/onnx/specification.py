@@ -95,6 +95,8 @@ class Specification:
         attributes = self._attributes
         for name, found in given.items():
             if name not in attributes:
+                if not defs.has(schema.name, schema.domain):
+                    raise Unsupported(f"the attribute `{name}` is not supported")
                 raise Unsupported(f"opset {self.opset} does not define the attribute `{name}`")
             if found != (expected := int(attributes[name].type)):
                 kinds = [AttributeProto.AttributeType.Name(x).lower() for x in (found, expected)]

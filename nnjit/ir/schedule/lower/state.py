@@ -1,8 +1,9 @@
 """Gives each state one home, which its next value takes only when nothing can fail any more.
 
 A state that a concatenation makes longer keeps its old rows where they are. The new ones are
-written after them at once, since they count only when the length does. Any other next value is
-computed in the workspace and copied from there, unless it can safely be computed in place.
+written after them at once, since they count only when the length does; a batch of unequal samples
+then moves them up over its padding, which never counted. Any other next value is computed in the
+workspace and copied from there, unless it can safely be computed in place.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import replace
 
 from nnjit.ir.graph.model import State
 from nnjit.ir.graph.nodes import Graph, Node, Origin
-from nnjit.ir.graph.primitives import Concat, IndexMap, MatMul, Reshape
+from nnjit.ir.graph.primitives import Concat, IndexMap, MatMul, Reshape, Scatter
 from nnjit.ir.graph.types import FLOATS, I32
 from nnjit.ir.kernel.expression import Access, Buffer, Load, Number, Store
 from nnjit.ir.kernel.index import ZERO, Axis
@@ -41,7 +42,7 @@ class StateHomes:
         self.before = [_view(kept, old) for kept, old in zip(self.block.tensors, olds, strict=True)]
         self.after = [
             replace(_view(kept, new), prefix=view)
-            if _appends(kept.state, old, new)
+            if _appends(kept.state, old, new, graph.uses)
             else temporary(kept.state.name, new.type)
             for kept, old, new, view in zip(
                 self.block.tensors, olds, self._news, self.before, strict=True
@@ -80,7 +81,9 @@ def _view(kept: Kept, node: Node) -> View:
     return View.laid_out(kept.buffer, kept.layout, node.type.shape)
 
 
-def _appends(state: State, old: Node, new: Node) -> bool:
+def _appends(state: State, old: Node, new: Node, uses: Mapping[Node, int]) -> bool:
+    if _moves_up(new) and _appends(state, old, new.operands[0], uses):
+        return _is_only_use(new.operands[0], old, uses)
     if not isinstance(new.op, Concat) or new.op.axis != state.growing_axis:
         return False
     first = new.operands[0]
@@ -88,6 +91,19 @@ def _appends(state: State, old: Node, new: Node) -> bool:
     while isinstance(first.op, Reshape) and _differ_only_along(first, old, new.op.axis):
         first = first.operands[0]
     return first is old
+
+
+def _moves_up(new: Node) -> bool:
+    """Whether it puts the rows that were just appended where each sample's padding starts."""
+    if not isinstance(new.op, Scatter) or new.op.combiner:
+        return False
+    longer, _, rows = new.operands
+    return longer.op == Concat(new.op.axis) and longer.operands[1:] == (rows,)
+
+
+def _is_only_use(node: Node, old: Node, uses: Mapping[Node, int]) -> bool:
+    """Whether nothing else reads the node, or any of those by which it comes from `old`."""
+    return uses[node] == 1 and (node is old or _is_only_use(node.operands[0], old, uses))
 
 
 def _differ_only_along(first: Node, second: Node, axis: int) -> bool:

@@ -15,12 +15,18 @@ from nnjit.parse.onnx.operators.normalisation import Stash
 from nnjit.parse.onnx.registry import operator
 
 
-def _by_head(x: Value, heads: int) -> Value:
+def by_head(x: Value, heads: int) -> Value:
     """As [batch, heads, sequence, width]."""
     if x.rank == 4:
         return x
     require(x.rank == 3 and heads > 0, f"{x.type} needs four axes, or three and a count of heads")
     return x.reshape((*x.shape[:2], heads, x.shape[2] // heads)).transpose((0, 2, 1, 3))
+
+
+def by_token(x: Value) -> Value:
+    """From [batch, heads, sequence, width] to [batch, sequence, heads × width]."""
+    batch, heads, count, width = x.shape
+    return x.transpose((0, 2, 1, 3)).reshape((batch, count, heads * width))
 
 
 def _bias(scores: Value, mask: Value | None, rules: list[Value]) -> Value | None:
@@ -57,8 +63,8 @@ def attention(
     softmax_precision: Stash = 1,
 ) -> list[Value]:
     is_flat = query.rank == 3
-    query = _by_head(query, q_num_heads)
-    key, value = _by_head(key, kv_num_heads), _by_head(value, kv_num_heads)
+    query = by_head(query, q_num_heads)
+    key, value = by_head(key, kv_num_heads), by_head(value, kv_num_heads)
     (batch, heads, count, width), shared = query.shape, key.shape[1]
     require(shared and equal(heads % shared, 0), f"{heads} heads cannot share {shared} keys")
     require((past_key is None) == (past_value is None), "has only one of a past key and value")
@@ -101,5 +107,5 @@ def attention(
         (*shape[:3], value.shape[3])
     )
     if is_flat:
-        y = y.transpose((0, 2, 1, 3)).reshape((batch, count, heads * value.shape[3]))
+        y = by_token(y)
     return [y, key, value, (scores, capped, biased, weights)[qk_matmul_output_mode].reshape(shape)]
