@@ -1,5 +1,6 @@
 """The language models that are measured with narrow weights, and the prose that they read."""
 
+import functools
 import json
 import math
 import re
@@ -70,6 +71,7 @@ def paragraphs() -> list[str]:
     return list(dict.fromkeys(" ".join(block.split()) for block in running))
 
 
+@functools.cache
 def prose(count: int) -> np.ndarray:
     """The first tokens of the paragraphs, as SmolLM2 numbers them."""
     tokenizer = Tokenizer.from_file(hf_hub_download(SMOLLM2, "tokenizer.json"))

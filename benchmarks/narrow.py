@@ -1,9 +1,11 @@
 """Text generation with narrow weights, beside llama.cpp at the same width."""
 
 import itertools
+import multiprocessing
 import statistics
 import tempfile
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 
@@ -60,10 +62,13 @@ def check_conversion(name: str, judge: greedy.Model) -> None:
         raise AssertionError(f"llama.cpp's tokens differ from ONNX Runtime's for {TITLES[name]}")
 
 
-def _cells(name: str, weights_type: str, threads: int, truth: np.ndarray, size: int) -> list[str]:
+def _cells(name: str, weights_type: str, threads: int, truth: np.ndarray) -> list[str]:
     pieces, file = _pieces(), llama.path(name, weights_type)
     ours = greedy.compiled(models.path(name), threads, weights_type=weights_type)
     with ExitStack() as stack:
+        # Another process counts the bytes while this one compiles, and ends before the timing.
+        pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+        size = pool.submit(_weight_bytes, name, weights_type)
         peers = [
             stack.enter_context(closing(llama.Llama(file, threads, **settings)))
             for settings in PEER_SETTINGS
@@ -71,13 +76,14 @@ def _cells(name: str, weights_type: str, threads: int, truth: np.ndarray, size: 
         sides = [ours, *peers]
         # This also compiles, and warms every side up.
         errors = [runtimes.rms_error(_logits(side, pieces), truth) for side in sides]
+        pool.shutdown()
         turns = [[_turn(side, pieces) for side in sides] for _ in range(ROUNDS)]
     cells = []
     for own, *others in np.median(turns, axis=0).T:
         cells += [milliseconds(own), milliseconds(min(others)), ratio(own / min(others))]
     return [
         *cells,
-        f"{mebibytes(size)} / {mebibytes(peers[0].weight_bytes)}",
+        f"{mebibytes(size.result())} / {mebibytes(peers[0].weight_bytes)}",
         f"{errors[0]:.1e} / {min(errors[1:]):.1e}",
     ]
 
@@ -87,10 +93,9 @@ def _rows(
 ) -> list[list[str]]:
     truth, rows = _logits(judge, _pieces()), []
     for kind in weights_types:
-        size = _weight_bytes(name, kind)
         for count in threads:
             label = f"{kind} / {WIDTHS[kind].peer}, {on_threads(count)}"
-            rows.append([label, *_cells(name, kind, count, truth, size)])
+            rows.append([label, *_cells(name, kind, count, truth)])
     return rows
 
 
