@@ -109,3 +109,15 @@ def test_an_empty_axis_has_no_largest_element():
     model = parse("(float[3] x, bool[3] m) => (y) { t = Compress(x, m) y = ArgMax(t) }")
     with pytest.raises(nnjit.NnjitError, match=r"E027.*empty axis"):
         nnjit.jit(model)(normal(3), np.zeros(3, bool))
+
+
+def test_a_size_expands_to_itself_plus_another_when_it_is_one():
+    graph = """(float[n, n] x, float[past] cache) => (y) {
+        own = Shape<end = 1>(x) earlier = Shape(cache) all = Add(earlier, own)
+        shape = Concat<axis = 0>(own, all) y = Expand(x, shape)
+    }"""
+    model, dims = parse(graph), {"n": (1, 4), "past": (0, 9)}
+    feeds = [{"x": normal(n, n), "cache": normal(past)} for n, past in ((3, 0), (1, 5), (1, 0))]
+    check_each(model, feeds, dims=dims)
+    with pytest.raises(nnjit.NnjitError, match="E027"):
+        nnjit.jit(model, dims=dims)(normal(2, 2), normal(1))

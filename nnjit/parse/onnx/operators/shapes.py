@@ -9,7 +9,7 @@ from typing import Literal
 from nnjit.errors import Code
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import iota, where
+from nnjit.ir.graph.functions import arange, iota, take, where
 from nnjit.ir.graph.types import broadcast_shapes, require
 from nnjit.ir.sizes import (
     UNBOUNDED,
@@ -116,8 +116,23 @@ def expand(x: Value, shape: Entries) -> Value:
             found = size_of(where(new.equals(1), old, new), most(old), str(axis))
             require(equal(found, old), f"cannot expand an axis of {old} to another size")
             new = old
-        sizes.append(size_of(new, role=str(axis)))
+        sizes.append(size := size_of(new, role=str(axis)))
+        if isinstance(old, Dim) and least(old) <= 1 and _has_more(size, old):
+            x = _stretched(x, axis - len(shape), size)
     return x.broadcast(broadcast_shapes(x.shape, tuple(sizes)))
+
+
+def _has_more(new: Size, old: Dim) -> bool:
+    """Whether it is the old size plus another, as a prompt's length is with a cache's."""
+    more = new - old
+    return isinstance(more, Dim) and more.symbol is not None
+
+
+def _stretched(x: Value, axis: int, size: Size) -> Value:
+    """Along an axis whose size varies, and is 1 in every call in which it is not `size`."""
+    old = x.shape[axis]
+    require(equal((old - 1) * (size - old), 0), f"cannot expand an axis of {old} to {size}")
+    return take(x, functions.minimum(arange(x.builder, size), old - 1), axis)
 
 
 @operator("Tile", widens=False)
