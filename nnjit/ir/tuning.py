@@ -130,6 +130,10 @@ MOST_WAITING = 1.07
 """How much dearer the products may become for running a batch in parts."""
 LEAST_PATCHES, LEAST_PATCHES_OF_FAR_WEIGHTS = 12, 48
 """In a block of Winograd's, where its weights are resident and where they are not."""
+UNPACKED_ROWS = 16
+"""With so many, coded weights are decoded once for all the rows, and not in each tile."""
+DECODING_ROWS = 3
+"""Where the rows vary, a tile that decodes is made for so many: most often there is one."""
 WORTH_CUTTING = 1.5
 """Rows are cut into blocks if they fill this many."""
 SHORTEST_BLOCK, LONGEST_BLOCK = 0.55, 1.4

@@ -20,8 +20,8 @@ from nnjit.ir.kernel.expression import Buffer, Space
 from nnjit.ir.kernel.program import Program, Statement, While, calls_in
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.loops import settle
-from nnjit.ir.schedule.loops.caches import block_for_cache
 from nnjit.ir.schedule.loops.threads import share
+from nnjit.ir.schedule.loops.unpacking import in_blocks
 from nnjit.ir.schedule.lower import lower
 from nnjit.ir.schedule.lower.sizes import check_call
 from nnjit.ir.schedule.lower.state import StateHomes
@@ -87,7 +87,7 @@ def _refined(statements: Iterable[Statement], goals: Goals, parts: int) -> tuple
         if isinstance(statement, While):
             refined.append(While(statement.flag, _refined(statement.body, goals, parts)))
         else:
-            blocks = (x for step in statement.steps for x in block_for_cache(step, goals.target))
+            blocks = (x for step in statement.steps for x in in_blocks(step, goals))
             steps = tuple(settle(step, goals) for step in blocks)
             call = replace(statement, steps=steps, operations=statement.operations * parts)
             refined.append(share(call, goals.threads, goals.target.lanes(4)))

@@ -33,8 +33,8 @@ def prefetch(kernel: Kernel, product: Product, place: Place, depth: Binding, ter
     ):
         return
     if place.tile.streams:
-        scale = product.blockwise.scale if product.blockwise else product.decoded
-        for part in walk([product.right, *filter(None, [scale])]):
+        scales = [product.blockwise.scale] if product.blockwise else []
+        for part in walk([product.decoded or product.right, *scales]):
             if isinstance(part, Load) and part.access.buffer.type.rank == 3:
                 _stream(kernel, product, part, place, depth)
     elif place.tile.panel:

@@ -18,7 +18,7 @@ BFLOAT16 = ml_dtypes.bfloat16
 HALVES = [np.float16, BFLOAT16]
 CODES = [ml_dtypes.int4, ml_dtypes.uint4, np.int8, np.uint8]
 DEPTHS = st.sampled_from([1, 3, 8, 20, 32, 33, 47, 64, 100, 130])
-ROWS = st.sampled_from([1, 2, 3, 7, 13])
+ROWS = st.sampled_from([1, 2, 3, 7, 15, 16, 21])
 
 
 def constant(sketch, array):
@@ -80,7 +80,7 @@ def test_codes_by_floats(rows, depth, columns, format, axis, varies, goals):
     x = sketch.input(rows_of(sketch, rows, varies), depth)
     weights = coded(sketch, (depth, columns), axis=axis, **format)
     program = sketch.check(relu(weights.product(x)), goals=goals)
-    assert all(step.decoded for step in products(program)) and products(program)
+    assert any(buffer.type.dtype == np.int32 for buffer in program.constants)
 
 
 @settings(max_examples=60)

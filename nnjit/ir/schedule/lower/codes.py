@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from nnjit.ir import tuning
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.primitives import RoundBlocks
 from nnjit.ir.graph.primitives.codes import LARGEST_CODE, LEAST_MAGNITUDE
@@ -11,13 +12,15 @@ from nnjit.ir.graph.primitives.elementwise import Apply
 from nnjit.ir.graph.types import F32, I8, I32, TensorType
 from nnjit.ir.kernel.expression import Compute, Load, Number, Store, Total, cast, compute
 from nnjit.ir.kernel.index import Axis
-from nnjit.ir.kernel.steps import Blockwise, Nest, Pooling, Product, Sweep, Tile
+from nnjit.ir.kernel.steps import Blockwise, Instruction, Nest, Pooling, Product, Sweep, Tile
+from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.lowering import Lowering
 from nnjit.ir.schedule.lower.tensors import Rounded
 from nnjit.ir.schedule.tile.instructions import block_instruction, decoding_instruction
 from nnjit.ir.schedule.tile.tiles import Sizes, choose_tile
 from nnjit.ir.schedule.tile.words import shifted
 from nnjit.ir.schedule.views import temporary
+from nnjit.ir.sizes import Dim
 
 
 def round_blocks(lowering: Lowering, op: RoundBlocks) -> None:
@@ -57,9 +60,9 @@ def decoding(
     outer, rows, columns, depth = axes
     weight = lowering.elements.coded(weights, depth.index * columns.size + columns.index)
     members = int(pooling.members.size) if pooling else 1
-    sizes = Sizes(rows.size, columns.size, depth.size, 1, members)
-    tile = choose_tile(sizes, decoding_instruction(lowering.goals.target), lowering.goals)
-    tile = _in_panels(tile, lowering)
+    height = tuning.DECODING_ROWS if isinstance(rows.size, Dim) else rows.size
+    sizes = Sizes(height, columns.size, depth.size, 1, members)
+    tile = _tile(sizes, decoding_instruction(lowering.goals.target), lowering.goals)
     step = Product((outer,), rows, columns, (depth,), left, weight.code, total, store, tile)
     return replace(step, pooling=pooling, decoded=weight.decoded)
 
@@ -81,13 +84,14 @@ def blockwise(lowering: Lowering) -> Product:
     scale = compute("multiply", Load(rounded.scales.at(block)), weight.scale)
     left, total = Load(rounded.codes.at(rows.index * depth + k)), Total("add", F32)
     store = lowering.store(rows.index * width + columns.index, total)
-    tile = choose_tile(Sizes(rows.size, width, depth, 1), instruction, lowering.goals)
-    tile = _in_panels(tile, lowering)
+    tile = _tile(Sizes(rows.size, width, depth, 1), instruction, lowering.goals)
     step = Product(
         (Axis(1),), rows, columns, (blocks, within), left, weight.code, total, store, tile
     )
     return replace(step, blockwise=Blockwise(start, scale))
 
 
-def _in_panels(tile: Tile, lowering: Lowering) -> Tile:
-    return replace(tile, streams=not lowering.goals.target.is_microcontroller)
+def _tile(sizes: Sizes, instruction: Instruction, goals: Goals) -> Tile:
+    """The layout of codes does not depend on it, so other shapes share them in any case."""
+    tile = choose_tile(sizes, instruction, replace(goals, shares_weights=False))
+    return replace(tile, streams=not goals.target.is_microcontroller)

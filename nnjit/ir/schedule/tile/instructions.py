@@ -60,9 +60,10 @@ def choose_instruction(target: Target, left: DType, right: DType, adjacent: int)
 
 
 def decoding_instruction(target: Target) -> Instruction:
-    """A vector of weights takes registers for its word and its scale too."""
+    """A vector of weights takes registers for its word too, and decoding needs constants."""
     plain = plain_instruction(target, F32)
-    return replace(plain, operand_registers=2, unpacking_cost=tuning.DECODING_COST)
+    free = plain.registers - 3
+    return replace(plain, registers=free, operand_registers=2, unpacking_cost=tuning.DECODING_COST)
 
 
 def block_instruction(target: Target, bits: int) -> tuple[Instruction, int]:
