@@ -83,7 +83,8 @@ def lower(
         options.optimize == "size",
         options.strict_math,
         shares_weights,
-        keeps_narrow=options.weights_type is not None or model.settings.precision == "bfloat16",
+        keeps_narrow=options.weights_type is not None,
+        keeps_layouts=options.weights_mode == "archive",
     )
     program = schedule(replace(model, graph=graph), goals)
     if options.weights_mode == "archive":

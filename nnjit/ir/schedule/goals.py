@@ -17,6 +17,8 @@ class Goals:
     """Whether weights are laid out for any number of rows, so that other shapes can use them."""
     keeps_narrow: bool = False
     """Whether the user chose narrow weights, which Winograd's convolution would widen."""
+    keeps_layouts: bool = False
+    """Whether weights go to an archive, whose layouts must stay those of every release."""
 
     @property
     def saves_memory(self) -> bool:

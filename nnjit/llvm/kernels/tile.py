@@ -252,7 +252,7 @@ class _Tile:
                 return
             axis, unroll = product.depth[len(binding)], self.tile.unroll[len(binding)]
             terms = self.tile.instruction.terms if axis is product.depth[-1] else 1
-            for start, size in self.kernel.blocks(axis.size, unroll):
+            for start, size in self.kernel.blocks(axis.size, unroll, tails=[terms]):
                 # What the instruction's terms leave over is multiplied singly.
                 grouped = size - size % terms
                 for at in (*range(0, grouped, terms), *range(grouped, size)):

@@ -113,7 +113,7 @@ def _unrolled(product: Product, goals: Goals) -> Tile:
     elif product.is_depthwise:
         unroll = last if last <= longest else 1
     elif isinstance(product.depth[-1].size, Dim):
-        unroll = min(longest, 4)
+        unroll = terms * min(longest, 4)
     elif last // terms + last % terms <= longest:
         unroll = last
     else:

@@ -8,7 +8,7 @@ from nnjit.ir.graph.coded import is_decoded
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
-from nnjit.ir.graph.types import Array, Shape, simplest
+from nnjit.ir.graph.types import Array, Shape, is_half, simplest
 from nnjit.ir.kernel.expression import Access, Load, Space, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.layouts import PANEL_WIDTH
@@ -85,15 +85,18 @@ def tiled(
     parts, whole = untangle(depth, left.access.indices)
     access, dtype = left.access.substitute({depth: whole}), right.node.type.dtype
     is_adjacent = access.index.stride(parts[-1]) == 1 and access.is_dense_along(parts[-1])
-    is_packed_ahead = lowering.tensors.weights(right.node) and isinstance(parts[-1].size, int)
-    adjacent = int(parts[-1].size) if is_adjacent and is_packed_ahead else 1
+    is_weights = bool(lowering.tensors.weights(right.node))
+    is_panels = not is_weights and lowering.tensors.view(right.node).is_panels
+    adjacent = 1
+    if is_adjacent and is_weights and isinstance(parts[-1].size, int):
+        adjacent = parts[-1].size
+    elif is_adjacent and is_half(dtype) and len(parts) == 1 and not is_weights and not is_panels:
+        # It is packed as the code runs, in pairs.
+        adjacent = 1 if lowering.goals.saves_memory else min(2, most(depth.size))
     instruction = choose_instruction(lowering.goals.target, left.dtype, dtype, adjacent)
 
     members = int(pooling.members.size) if pooling else 1
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize, members)
-    is_panels = (
-        not lowering.tensors.weights(right.node) and lowering.tensors.view(right.node).is_panels
-    )
     tile = choose_tile(sizes, instruction, lowering.goals, PANEL_WIDTH if is_panels else 1)
     panels = Panels.of(right.matrices, depth.size, columns.size, tile, lowering.goals, adjacent)
     tile, load, edge = _right_side(lowering, right, panels, (depth.index, columns.index), rows.size)
@@ -130,7 +133,7 @@ def _right_side(
         overhangs = is_state and isinstance(panels.columns, Dim)
         tile = replace(panels.tile, panel=0 if is_state else panels.tile.panel, padded=overhangs)
         return tile, Load(source(right.matrix, *point)), None
-    is_dense = whole.is_dense_along(column)
+    is_dense = whole.is_dense_along(column) and panels.tile.instruction.terms == 1
     if lowering.goals.saves_memory or (is_dense and most(rows) <= panels.tile.height):
         return replace(panels.tile, panel=0, padded=False), Load(source(right.matrix, *point)), None
     copy = temporary(node.origin.name, panels.type(node.type.dtype))

@@ -74,7 +74,7 @@ def divided(value: Expression, divisor: int) -> Expression:
 def both_axes(
     matrix: Array,
     channel: Axis,
-    load: Callable[[Index, Index], Load],
+    load: Callable[[Index, Index], Expression],
     store: Callable[[Index, Index, Expression], Store],
 ) -> tuple[Nest, Nest]:
     """matrix × patch × matrixᵀ. `load` and `store` take a row and a column.

@@ -24,9 +24,18 @@ from nnjit.ir.graph.nodes import Constant, Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Cast, Conv
 from nnjit.ir.graph.types import F32, I8, I16, Array, DType, TensorType, is_half
-from nnjit.ir.kernel.expression import Access, Expression, Guard, Load, Rebuilder, Store, Total
+from nnjit.ir.kernel.expression import (
+    Access,
+    Expression,
+    Guard,
+    Load,
+    Rebuilder,
+    Store,
+    Total,
+    cast,
+)
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten
-from nnjit.ir.kernel.steps import Product, Repeat, points
+from nnjit.ir.kernel.steps import Instruction, Product, Repeat, points
 from nnjit.ir.schedule.blocks import Stage, blocks, even_block, interleave
 from nnjit.ir.schedule.goals import Goals
 from nnjit.ir.schedule.lower.images import Image
@@ -50,13 +59,24 @@ def _sizes(node: Node, goals: Goals) -> Sequence[int]:
     """Those that are accurate enough. Bytes held in 16 bits need no rounding at all."""
     x, weights = node.operands
     if node.type.dtype == F32:
-        is_narrow = is_half(x.type.dtype) or (is_half(weights.type.dtype) and goals.keeps_narrow)
+        is_narrow = is_half(weights.type.dtype) and goals.keeps_narrow
         return () if goals.strict_math or is_narrow else SIZES
     is_widened = x.op == Cast(I16) and x.operands[0].type.dtype.itemsize == 1
     if not is_widened or 4 * 9 * weights.type.shape[-2] * 255 * 255 >= 2**31:
         return ()
     # The larger transform would take unsigned weights past 16 bits.
     return SIZES if weights.type.dtype == I8 else SIZES[:1]
+
+
+def _patch_type(node: Node) -> DType:
+    """Transformed numbers are not rounded to 16 bits again."""
+    return F32 if node.type.dtype == F32 else node.operands[0].type.dtype
+
+
+def _instruction(node: Node, goals: Goals) -> Instruction:
+    weights = node.operands[1].type
+    right = F32 if node.type.dtype == F32 else weights.dtype
+    return choose_instruction(goals.target, _patch_type(node), right, weights.fixed_shape[-2])
 
 
 def choose(node: Node, goals: Goals) -> int | None:
@@ -67,14 +87,18 @@ def choose(node: Node, goals: Goals) -> int | None:
     if not fits or op.groups > 1 or not isinstance(weights.op, Constant) or goals.saves_memory:
         return None
     batch, height, width, filters = map(usual, node.type.shape)
-    channels, element = weights.type.fixed_shape[-2], x.type.dtype.itemsize
+    channels = weights.type.fixed_shape[-2]
     if min(channels, filters) < tuning.WINOGRAD_CHANNELS or not _sizes(node, goals):
         return None
-    instruction = choose_instruction(goals.target, x.type.dtype, weights.type.dtype, channels)
+    direct = choose_instruction(goals.target, x.type.dtype, weights.type.dtype, channels)
+    instruction = _instruction(node, goals)
 
     def products(count: int, rows: int, depth: int) -> float:
+        element = (x.type.dtype if count == 1 else _patch_type(node)).itemsize
         sizes = Sizes(rows, filters, depth, element)
-        work = tile_cost(sizes, choose_tile(sizes, instruction, goals), goals)
+        work = tile_cost(
+            sizes, choose_tile(sizes, direct if count == 1 else instruction, goals), goals
+        )
         fetch = tuning.FETCH_COST * depth * filters * element
         return count * (max(work, fetch) + min(work, fetch) * tuning.UNHIDDEN)
 
@@ -88,13 +112,12 @@ def choose(node: Node, goals: Goals) -> int | None:
 
 def conv(lowering: Lowering, op: Conv, size: int) -> None:
     batch, height, width, filters = lowering.anchor.type.shape
-    x = lowering.anchor.operands[0]
     channels, count = lowering.anchor.operands[1].type.shape[-2], (size + 2) ** 2
     grid = batch, ceil_divide(height, size), ceil_divide(width, size)
     rows = Axis(points(map(Axis, grid)))
     image, *corner = unflatten(rows.index, grid)
     corner = [place * size for place in corner]
-    patches = _for_each_patch(lowering, rows, count * channels, x.type.dtype)
+    patches = _for_each_patch(lowering, rows, count * channels, _patch_type(lowering.anchor))
     sums = _for_each_patch(lowering, rows, count * filters, lowering.anchor.type.dtype)
     first = _transform_patches(lowering, op, size, rows, image, corner, patches)
     product = _multiply(lowering, size, rows, patches, sums)
@@ -134,13 +157,16 @@ def _transform_patches(
     image, channel = Image.of(lowering, x), Axis(weights.type.shape[-2])
     top, left = (place - window.before for place, window in zip(corner, op.windows, strict=True))
 
-    def load(row: Index, column: Index) -> Load:
-        return image.load(batch, (top + row, left + column), channel.index, op.fill)
+    def load(row: Index, column: Index) -> Expression:
+        pixel = image.load(batch, (top + row, left + column), channel.index, op.fill)
+        return cast(pixel, to.buffer.type.dtype)
 
     def store(row: Index, column: Index, value: Expression) -> Store:
         return Store(to.at((row * (size + 2) + column) * channel.size + channel.index), value)
 
-    return Repeat((rows,), both_axes(matrices(size, x.type.dtype).patch, channel, load, store))
+    return Repeat(
+        (rows,), both_axes(matrices(size, to.buffer.type.dtype).patch, channel, load, store)
+    )
 
 
 def _multiply(lowering: Lowering, size: int, rows: Axis, patches: View, sums: View) -> Product:
@@ -149,9 +175,7 @@ def _multiply(lowering: Lowering, size: int, rows: Axis, patches: View, sums: Vi
     name, tensor = weights
     place, depth, columns = map(Axis, ((size + 2) ** 2, *tensor.type.shape[-2:]))
     dtype = patches.buffer.type.dtype
-    instruction = choose_instruction(
-        lowering.goals.target, dtype, tensor.type.dtype, int(depth.size)
-    )
+    instruction = _instruction(lowering.anchor, lowering.goals)
     sizes = Sizes(rows.size, columns.size, depth.size, dtype.itemsize)
     tile = choose_tile(sizes, instruction, lowering.goals)
     panels = Panels.of(place.size, depth.size, columns.size, tile, lowering.goals, int(depth.size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -100,19 +101,25 @@ class Panels:
     def packing(self, source: Callable[[Index, Index, Index], Access], to: View) -> list[Nest]:
         """The same at run time, for matrices that are not constant."""
         nests = []
-        whole, width = self.whole_columns, self.tile.width
-        for start, count, across, locate, is_padding in (
+        whole, width, terms = self.whole_columns, self.tile.width, self.tile.instruction.terms
+        rest = self.depth % terms
+        across = (
             (0, whole // width, width, self._in_whole, False),
             (whole, 1, self.columns - whole, self._in_last, False),
             (self.columns, 1, self.stored_columns - self.columns, self._in_last, True),
-        ):
-            if count and across:
-                axes = tuple(map(Axis, (self.matrices, count, self.depth, across)))
-                matrix, panel, k, within = (axis.index for axis in axes)
-                point = matrix, k, panel * width + within + start
+        )
+        down = (0, self.depth // terms, terms), (self.depth - rest, rest, 1)
+        for (start, count, size, locate, is_padding), (top, groups, each) in product(across, down):
+            if count and size and groups:
+                axes = tuple(map(Axis, (self.matrices, count, groups, size, each)))
+                matrix, panel, group, within, term = (axis.index for axis in axes)
+                k, column = group * each + top, panel * width + within + start
+                # Each earlier column of the panel has more than one term in this group.
+                earlier = within + (start - whole if is_padding else 0)
+                place = locate(matrix, k, column) + earlier * (each - 1) + term
                 zero = Number(0, to.buffer.type.dtype)
-                value = zero if is_padding else Load(source(*point))
-                nests.append(Nest(axes, (Store(to.at(locate(*point)), value),)))
+                value = zero if is_padding else Load(source(matrix, k + term, column))
+                nests.append(Nest(axes, (Store(to.at(place), value),)))
         return nests
 
 
