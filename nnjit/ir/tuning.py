@@ -67,6 +67,8 @@ MINOR_EDGE = 4
 """A ragged edge with less than one part in this many of the work is not unrolled."""
 PREFETCHING_TILES = 3
 """Where the rows vary, the next panel is fetched whole if there are so many tiles to share it."""
+AHEAD_BYTES = 4096
+"""How far ahead a tile fetches, if no other shares its panel."""
 BIASED_TERMS = 64
 """The longest float sum that starts from its bias, which then takes part in every rounding."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import Constant, Graph, Node
 from nnjit.ir.graph.payload import Payload
@@ -32,25 +32,27 @@ def tie_embeddings(graph: Graph, payload: Payload, *, by_value: bool) -> Graph:
     # Constants are the same nodes after a rewrite, or equal ones.
     table, right = max(pairs, key=lambda pair: pair[0].type.bytes)
 
-    def is_right(x: Value) -> bool:
-        return x.op == right.op and [y.op for y in x.operands] == [y.op for y in right.operands]
+    def is_node(x: Value, node: Node) -> bool:
+        return x.op == node.op and [y.op for y in x.operands] == [y.op for y in node.operands]
+
+    def whole(builder: Builder) -> Value:
+        if isinstance(table.op, Constant):
+            return builder.add(table.op).transpose((1, 0)).with_rank(3)
+        return builder.add(right.op).with_rank(3)
 
     def share(value: Value) -> Value | None:
         """Both read one [1, width, words] tensor."""
         add = value.builder.add
         if (
             value.op == Gather(0)
-            and value.operands[0].op == table.op
+            and is_node(value.operands[0], table)
             and value.operands[1].shape[1] == 1
         ):
-            whole = add(table.op).transpose((1, 0)).with_rank(3)
-            return add(Gather(2), whole, value.operands[1].reshape((value.shape[0], 1, 1))).reshape(
-                value.shape
-            )
-        if isinstance(value.op, MatMul) and is_right(value.operands[1]):
-            return (value.operands[0] @ add(table.op).transpose((1, 0)).with_rank(3)).reshape(
-                value.shape
-            )
+            return add(
+                Gather(2), whole(value.builder), value.operands[1].reshape((value.shape[0], 1, 1))
+            ).reshape(value.shape)
+        if isinstance(value.op, MatMul) and is_node(value.operands[1], right):
+            return (value.operands[0] @ whole(value.builder)).reshape(value.shape)
         return None
 
     return rewrite(graph, payload, share)
@@ -64,6 +66,8 @@ def has_half_table(graph: Graph) -> bool:
 
 
 def _is_transposed(table: Node, right: Node, payload: Payload, by_value: bool) -> bool:
+    if table.op == Transpose((1, 0)) and table.operands == (right,):
+        return isinstance(right.op, Constant)
     if not isinstance(table.op, Constant) or not (
         table.type.dtype in FLOATS or is_half(table.type.dtype)
     ):

@@ -36,7 +36,11 @@ def _nearest(blocks: Array, scales: Array, kind: str) -> Array:
 
 
 def choose_scales(weights: Array, kind: str) -> Array:
-    """Of a few for each block, the one that leaves the least squared error."""
+    """Of a few for each block, the one that leaves the least error.
+
+    Each weight's squared error counts by its own square. Plain least squares would clip the few
+    large weights, and those matter most.
+    """
     result = np.empty((-(-len(weights) // BLOCK), weights.shape[1]), dtype_named(SCALE_TYPE))
     for place, blocks in _pieces(weights):
         high, low = blocks.max(1), blocks.min(1)
@@ -45,10 +49,11 @@ def choose_scales(weights: Array, kind: str) -> Array:
             result[place] = extreme / _TRIED[kind][0]
             continue
         blocks /= np.where(extreme == 0, F32.type(1), extreme)[:, None]
-        gains, fits = [], []
+        gains, fits, importance = [], [], blocks * blocks
         for worth in _TRIED[kind]:
             codes = _nearest(blocks, np.full((1, 1), 1 / worth, F32), kind)
-            agreement, size = (np.einsum("bkn,bkn->bn", codes, x) for x in (blocks, codes))
+            weighed = codes * importance
+            agreement, size = (np.einsum("bkn,bkn->bn", weighed, x) for x in (blocks, codes))
             # By least squares, the scale is agreement / size, and takes this much off the error.
             fits.append(agreement / np.maximum(size, 1))
             gains.append(agreement * fits[-1])

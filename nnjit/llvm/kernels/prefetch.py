@@ -9,7 +9,7 @@ from nnjit.ir.kernel.expression import Access, Load, walk
 from nnjit.ir.kernel.index import ZERO, Binding, Index, flatten
 from nnjit.ir.kernel.layouts import PANEL_WIDTH
 from nnjit.ir.kernel.steps import Product, Tile, points
-from nnjit.ir.sizes import Dim, ceil_divide, maximum, minimum, most
+from nnjit.ir.sizes import Dim, Size, ceil_divide, maximum, minimum, most
 from nnjit.llvm.kernels.kernel import Kernel
 from nnjit.targets import CACHE_LINE
 
@@ -26,36 +26,43 @@ class Place(NamedTuple):
 
 def prefetch(kernel: Kernel, product: Product, place: Place, depth: Binding, terms: int) -> None:
     """Call this at each depth, with the number of terms that are taken there."""
-    if (
-        not product.right
-        or not depth
-        or product.right_bytes <= tuning.level_2(tuning.NEVER_FETCHED, kernel.code.target)
-    ):
+    tile, cached = place.tile, tuning.level_2(tuning.NEVER_FETCHED, kernel.code.target)
+    if not product.right or not depth or product.right_bytes <= cached or place.width < tile.width:
         return
-    if place.tile.streams:
+    is_tail = isinstance(product.rows.size, Dim) and place.height != tile.height
+    if tile.panel and not is_tail and _tiles(product, tile)[1] != 1:
+        _share(kernel, product, product.right.access, place, depth, terms)
+    elif tile.streams:
         scales = [product.blockwise.scale] if product.blockwise else []
         for part in walk([product.decoded or product.right, *scales]):
-            if isinstance(part, Load) and part.access.buffer.type.rank == 3:
-                _stream(kernel, product, part, place, depth)
-    elif place.tile.panel:
-        _share(kernel, product, product.right.access, place, depth, terms)
+            if isinstance(part, Load) and part.access.buffer.type.rank >= 3:
+                _stream(kernel, product, part.access, place, depth, terms)
+    elif tile.panel:
+        access, size = product.right.access, product.right.dtype.itemsize
+        ahead = access.index.substitute({product.columns: place.column, **depth})
+        for offset in range(0, tile.width * terms, CACHE_LINE // size):
+            kernel.address(access.buffer, ahead + offset + tuning.AHEAD_BYTES // size).prefetch(2)
 
 
-def _stream(kernel: Kernel, product: Product, load: Load, place: Place, depth: Binding) -> None:
-    """A tile reads several panels side by side, and fetches the next ones in the order of memory.
-
-    That is half as fast again as fetching them side by side too.
-    """
-    access, panels = load.access, ceil_divide(place.tile.width, PANEL_WIDTH)
-    last = product.depth[-1]
-    if (access.code.substitute(depth).constant if load.bits else depth[last].constant) != 0:
+def _stream(
+    kernel: Kernel, product: Product, access: Access, place: Place, depth: Binding, terms: int
+) -> None:
+    """A tile reads several narrow panels side by side, but fetches in the order of memory."""
+    type, panels = access.buffer.type, ceil_divide(place.width, PANEL_WIDTH)
+    index, last = access.index.substitute({product.columns: place.column}), product.depth[-1]
+    here, first = index.substitute(depth), index.substitute(dict.fromkeys(depth, ZERO))
+    if depth[last].constant and here == index.substitute({**depth, last: depth[last] - terms}):
         return
-    index = access.index.substitute({product.columns: place.column})
-    first = index.substitute(dict.fromkeys(depth, ZERO))
-    size = access.buffer.type.shape[1] * PANEL_WIDTH
-    ahead = first + (index.substitute(depth) - first) * panels + panels * size
-    for offset in range(0, panels * PANEL_WIDTH, CACHE_LINE // load.dtype.itemsize):
+    ahead = first + (here - first + type.shape[-2] * PANEL_WIDTH) * panels
+    for offset in range(0, panels * PANEL_WIDTH, CACHE_LINE // type.dtype.itemsize):
         kernel.address(access.buffer, ahead + offset).prefetch(2)
+
+
+def _tiles(product: Product, tile: Tile) -> tuple[Size, Size]:
+    """Those that share a panel: down one line of an image, and in all."""
+    rows = product.rows.size
+    across = rows // tile.height if isinstance(rows, Dim) else ceil_divide(rows, tile.height)
+    return across, points(product.lines) * across
 
 
 def _share(
@@ -66,12 +73,8 @@ def _share(
     Tile t of T, at depth k of K, fetches `share` elements from (t·K + k) × share on, where
     T × share covers the panel's width. It asks once for each cache line.
     """
-    tile, rows, height = place.tile, product.rows.size, place.tile.height
-    across = rows // height if isinstance(rows, Dim) else ceil_divide(rows, height)
-    tiles, element = points(product.lines) * across, right.buffer.type.dtype.itemsize
-    is_tail = isinstance(rows, Dim) and place.height != height
-    if tiles == 1 or place.width < tile.width or is_tail:
-        return
+    tile, height, element = place.tile, place.tile.height, right.buffer.type.dtype.itemsize
+    across, tiles = _tiles(product, tile)
     share = ceil_divide(place.width, maximum(tiles, 1))
     if isinstance(share, Dim):
         # The code has the instructions for the largest share, so that must be small.

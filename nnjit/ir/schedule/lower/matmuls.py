@@ -132,6 +132,7 @@ def _right_side(
         is_state = whole.buffer.space is Space.STATE
         overhangs = is_state and isinstance(panels.columns, Dim)
         tile = replace(panels.tile, panel=0 if is_state else panels.tile.panel, padded=overhangs)
+        tile = replace(tile, streams=bool(tile.panel))
         return tile, Load(source(right.matrix, *point)), None
     is_dense = whole.is_dense_along(column) and panels.tile.instruction.terms == 1
     if lowering.goals.saves_memory or (is_dense and most(rows) <= panels.tile.height):

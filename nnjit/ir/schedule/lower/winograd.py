@@ -203,7 +203,7 @@ def _transform_back(
     # The epilogue is written once, for a pixel inside the image, and then moved to each output.
     total = Total("add", lowering.anchor.type.dtype)
     epilogue = lowering.store(position, total)
-    algebra = matrices(size, lowering.anchor.operands[0].type.dtype)
+    algebra = matrices(size, _patch_type(lowering.anchor))
 
     def load(row: Index, column: Index) -> Load:
         return Load(sums.at((row * (size + 2) + column) * channel.size + channel.index))
