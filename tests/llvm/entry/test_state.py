@@ -273,7 +273,9 @@ def streams_library(folder, **options):
 @pytest.mark.parametrize(("machine", "threads"), [("", 1), ("", 3), ("aarch64", 2)])
 def test_eight_streams_on_eight_threads(tmp_path, machine, threads):
     gcc, runner = ("aarch64-linux-gnu-gcc", ["qemu-aarch64"]) if machine else ("gcc", [])
-    library = streams_library(tmp_path, threads=threads, **MACHINES.get(machine, {}))
+    # With wider vectors, so small a model has no work that is worth sharing.
+    target = MACHINES.get(machine, {"target": "generic"} if threads > 1 else {})
+    library = streams_library(tmp_path, threads=threads, **target)
     assert (b"pthread_create" in library.read_bytes()) == (threads > 1)
     flags = ["-std=c11", "-pthread", *["-static"] * bool(machine)]
     settings = f"-DROUNDS={1 if machine else 20}", f"-Wa,-I{tmp_path}"
