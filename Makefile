@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench clean
+.PHONY: run test lint bench coverage clean
 
 run: .venv/has-link  ## Compile the MNIST classifier to an executable, and classify digits
 	$(BIN)/python examples/mnist/classify.py
@@ -21,6 +21,9 @@ lint: .venv/has-dev  ## Check style, types and the direction of imports
 bench: .venv/has-bench  ## Time nnjit beside its peers, and rewrite docs/benchmarks.md
 	$(BIN)/python -m pip uninstall --quiet --quiet --yes openvino-telemetry
 	$(BIN)/python -m benchmarks.run $(ARGS)
+
+coverage: .venv/has-bench  ## Judge real files beside their own runtimes, and rewrite docs/coverage.md
+	$(BIN)/python -m benchmarks.coverage $(ARGS)
 
 clean:
 	rm -rf .venv build dist
