@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Literal
 
 import numpy as np
@@ -18,46 +17,21 @@ from nnjit.ir.graph.functions import (
     pad_axis,
     reduce,
     take,
-    where,
 )
 from nnjit.ir.graph.primitives import Scan, Scatter, Sort
-from nnjit.ir.graph.types import BOOL, I32, I64, U8, Shape, dense_strides, require, require_equal
-from nnjit.ir.sizes import Size, most, product
+from nnjit.ir.graph.selection import coordinates, greedy_boxes, selected, true_positions
+from nnjit.ir.graph.types import BOOL, I32, I64, U8, require, require_equal
+from nnjit.ir.sizes import product
 from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import operator
 from nnjit.parse.onnx.static import known
-
-
-def _selected(values: Value, mask: Value, role: str = "") -> Value:
-    """The entries of a list where the mask holds. `role` goes into the name of their number."""
-    builder, ones = values.builder, mask.cast(I32)
-    if mask.size == 0:
-        return values
-    count = builder.measure(reduce(ones, "add", [0]), most(mask.size), role=role)
-    # All the others land on a spare place at the end.
-    places = where(mask, builder.add(Scan("add", 0), ones), 0) - 1
-    room = values.like(0).broadcast([count + 1])
-    return builder.add(Scatter(0), room, places, values).slice(0, 0, count)
-
-
-def _positions(mask: Value, role: str = "") -> Value:
-    return _selected(arange(mask.builder, mask.size).cast(I32), mask.reshape([mask.size]), role)
-
-
-def _coordinates(positions: Value, shape: Shape, axis: int) -> Value:
-    """Flat positions as a matrix, with their coordinates along `axis`."""
-    digits = []
-    for stride, size in zip(dense_strides(shape), shape, strict=True):
-        digit = (positions / stride).apply("remainder", size).cast(I64)
-        digits.append(digit.reshape((positions.size, 1)).move_axis(1, axis))
-    return concat(digits, axis)
 
 
 @operator("NonZero")
 def non_zero(x: Value) -> Value:
     if x.is_constant:
         return x.builder.literal(np.argwhere(known(x, "its input")).T, I64)
-    return _coordinates(_positions(x.cast(BOOL)), x.shape or (1,), 0).slice(0, 0, x.rank)
+    return coordinates(true_positions(x.cast(BOOL)), x.shape or (1,), 0).slice(0, 0, x.rank)
 
 
 @operator("Compress", widens=False)
@@ -67,7 +41,7 @@ def compress(x: Value, condition: Value, *, axis: int | None = None) -> Value:
     if condition.is_constant:
         (kept,) = np.nonzero(known(condition, "the condition"))
         return take(x, x.builder.literal(kept, I32), axis)
-    return take(x, _positions(condition.slice(0, 0, x.shape[axis])), axis)
+    return take(x, true_positions(condition.slice(0, 0, x.shape[axis])), axis)
 
 
 @operator("Unique")
@@ -79,7 +53,7 @@ def unique(x: Value, *, axis: int | None = None, sorted: bool = True) -> Values:
     rows, places = take(rows, order, 0), arange(builder, count)
     differs = ~rows.equals(take(rows, maximum(places - 1, 0), 0))
     is_first = reduce(differs, "maximum", [1], keep=False) | places.equals(0)
-    starts = _selected(places, is_first)
+    starts = selected(places, is_first)
     counts = pad_axis(starts, 0, 0, 1, count).slice(0, 1, None) - starts
     firsts = take(order, starts, 0)
     groups = builder.add(Scan("add", 0), is_first.cast(I64)) - 1
@@ -130,20 +104,20 @@ def non_max_suppression(
     threshold = None if score_threshold is None else score_threshold.reshape(())
     groups = arange(builder, batch * classes).cast(I32)
     if threshold is not None and groups.size != 1:
-        groups = _positions(reduce(rows > threshold, "maximum", [1]), "classes")
+        groups = true_positions(reduce(rows > threshold, "maximum", [1]), "classes")
 
     def one_class(turn: Value) -> Values:
         row = take(rows, group := take(groups, turn, 0), 0)
         found = arange(builder, count).cast(I32)
-        found = found if threshold is None else _positions(row > threshold, "candidates")
+        found = found if threshold is None else true_positions(row > threshold, "candidates")
         sides = take(boxes, group / classes * count + found, 0).transpose((1, 0))
         # Counted from 1, since a loop leaves zeros in the rows that it does not reach.
         labels = group * count + found + 1
         corners = _corners(sides, center_point_box)
-        return [true, _greedy(corners, take(row, found, 0), labels, overlap, rounds)]
+        return [true, greedy_boxes(corners, take(row, found, 0), labels, overlap, rounds)]
 
     kept = loop(true, groups.size, [], one_class)[0].reshape([groups.size * rounds])
-    return _coordinates(_selected(kept, kept > 0) - 1, scores.shape, 1)
+    return coordinates(selected(kept, kept > 0) - 1, scores.shape, 1)
 
 
 def _corners(sides: Value, is_centred: int) -> Value:
@@ -152,33 +126,3 @@ def _corners(sides: Value, is_centred: int) -> Value:
     if is_centred:
         return concat([first - second * 0.5, first + second * 0.5], 0)
     return concat([minimum(first, second), maximum(first, second)], 0)
-
-
-def _overlaps(one: Value, others: Value, threshold: Value) -> Value:
-    """Whether the intersection over the union is above the threshold, for each of the others."""
-
-    def lengths(low: Value, high: Value) -> list[Value]:
-        return [high.slice(0, at + 2, at + 3) - low.slice(0, at, at + 1) for at in (0, 1)]
-
-    (height, width), first, second = (
-        lengths(*pair)
-        for pair in ((maximum(one, others), minimum(one, others)), (one, one), (others, others))
-    )
-    shared = height * width
-    union = first[0] * first[1] + second[0] * second[1] - shared
-    return ((height > 0) & (width > 0) & (shared / union > threshold)).reshape(others.shape[1:])
-
-
-def _greedy(corners: Value, scores: Value, labels: Value, threshold: Value, rounds: Size) -> Value:
-    """The labels of the boxes that stay, best first. Of equal scores the earlier one wins."""
-    builder, count = scores.builder, scores.size
-    places = arange(builder, count).cast(I32)
-
-    def step(_: Value, alive: Value) -> Values:
-        best = reduce(where(alive, scores, -math.inf), "maximum", [0])
-        at = reduce(where(alive & ~(scores < best), places, count), "minimum", [0])
-        alive &= ~(places.equals(at) | _overlaps(take(corners, at, 1), corners, threshold))
-        return [reduce(alive, "maximum", [0], keep=False), alive, take(labels, at.reshape(()), 0)]
-
-    has_any = builder.extents([count], shape=()) > 0
-    return loop(has_any, rounds, [builder.literal(True).broadcast([count])], step)[1]

@@ -2,61 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
 from onnx import TensorProto
 
-from nnjit import limits
 from nnjit.ir.graph.builder import Value
+from nnjit.ir.graph.fourier import transformed
 from nnjit.ir.graph.functions import arange, concat, take, where
-from nnjit.ir.graph.types import F64, I32, Array, require
+from nnjit.ir.graph.types import F64, I32, require
 from nnjit.ir.sizes import at_most, maximum
 from nnjit.parse.onnx.operators.slices import pad
 from nnjit.parse.onnx.registry import Site, operator
-
-# Longer transforms are split in two, and cost about n√n in place of n².
-_DIRECT = 128
-
-
-def _roots(x: Value, rows: int, columns: int, length: int) -> Array:
-    """exp(−2πi·row·column / length), exact on the axes so that what cancels gives 0."""
-    x.builder.spend_on_table(rows * columns, "a Fourier transform")
-    # Each root then becomes up to four numbers of a matrix.
-    x.builder.spend(64 * rows * columns)
-    turns = np.arange(length)
-    roots = np.exp(-2j * np.pi * turns / length)
-    roots = np.where(4 * turns % length == 0, roots.round(), roots)
-    return np.asarray(roots[np.outer(np.arange(rows), np.arange(columns)) % length])
-
-
-def _times(x: Value, matrix: Array) -> Value:
-    """x is [..., n, 1 or 2], real or complex, and the product [..., columns, 2]."""
-    *lead, length, width = x.shape
-    real, imaginary = matrix.real.astype(x.dtype), matrix.imag.astype(x.dtype)
-    parts = [np.stack(pair, -1) for pair in [(real, imaginary), (-imaginary, real)][:width]]
-    table = np.stack(parts, 1).reshape(length * width, -1)
-    product = x.reshape((math.prod(lead), length * width)) @ x.builder.literal(table, x.dtype)
-    return product.reshape((*lead, matrix.shape[1], 2))
-
-
-def _transformed(x: Value, bins: int) -> Value:
-    """The first bins of the transform along the last axis but one."""
-    lead, (length, width) = x.shape[:-2], map(int, x.shape[-2:])
-    require(length > 0 and width in (1, 2), f"expected a real or complex signal, found {x.type}")
-    limits.TABLE.check(length, "a Fourier transform", x.builder.origin.place)
-    outer = max(each for each in range(1, math.isqrt(length) + 1) if length % each == 0)
-    if length <= _DIRECT or outer == 1:
-        return _times(x, _roots(x, length, bins, length))
-    inner = length // outer
-    grid = x.reshape((math.prod(lead), outer, inner, width)).move_axis(1, 2)
-    grid, twist = _transformed(grid, outer), _roots(x, inner, outer, length)[..., None]
-    cosines, sines = (
-        x.builder.literal(part, x.dtype) for part in (twist.real, twist.imag * [-1, 1])
-    )
-    grid = grid * cosines + grid.slice(-1, None, None, -1) * sines
-    grid = _transformed(grid.move_axis(1, 2), inner).move_axis(1, 2)
-    return grid.reshape((*lead, length, 2)).slice(-2, 0, bins)
 
 
 def _conjugate(x: Value) -> Value:
@@ -87,9 +41,9 @@ def fourier_transform(
         x = concat([half, _conjugate(half.slice(-2, (length - 1) // 2, 0, -1))], -2)
     x = _fitted(x, length)
     if inverse:
-        y = _conjugate(_transformed(_conjugate(x), length)) / length
+        y = _conjugate(transformed(_conjugate(x), length)) / length
     else:
-        y = _transformed(x, length // 2 + 1 if onesided else length)
+        y = transformed(x, length // 2 + 1 if onesided else length)
     return (y.slice(-1, 0, 1) if to_real else y).move_axis(-2, axis)
 
 
@@ -125,7 +79,7 @@ def short_time_fourier_transform(
     starts = arange(x.builder, count).reshape((count, 1)) * frame_step
     frames = take(x, (starts + arange(x.builder, length)).cast(I32), 1)
     frames = frames if window is None else frames * window.reshape((length, 1))
-    return _transformed(frames, length // 2 + 1 if onesided else length)
+    return transformed(frames, length // 2 + 1 if onesided else length)
 
 
 @operator("MelWeightMatrix")
