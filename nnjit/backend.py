@@ -6,6 +6,7 @@ meets; the value then decides shapes alone, and all arithmetic still runs in com
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -49,6 +50,8 @@ class _Prepared(base.BackendRep):
         """Takes one array, a list of them in the model's order, or a mapping by name."""
         if not isinstance(inputs, Mapping | list | tuple):
             inputs = [inputs]
+        if any(x is None for x in (inputs.values() if isinstance(inputs, Mapping) else inputs)):
+            raise error(Code.UNSUPPORTED, "an input cannot be left out, even an optional one")
         arrays = checked_inputs(inputs, self._inputs)
         named = {x.name: array for x, array in zip(self._inputs, arrays, strict=True)}
         while True:
@@ -58,7 +61,9 @@ class _Prepared(base.BackendRep):
             except NotStatic as failure:
                 self._bind(failure, {x: named[x].shape for x in named.keys() - assumed.keys()})
             else:
-                return self._outputs(*(results[x.name] for x in self._source.outputs))
+                return self._outputs(
+                    *(_gathered(x, results) for x in self._source.proto.graph.output)
+                )
 
     def _bind(self, failure: NotStatic, free: Mapping[str, Sequence[object]]) -> None:
         """Notes the inputs that shapes depend on, or passes the failure on if none can help."""
@@ -74,6 +79,15 @@ class _Prepared(base.BackendRep):
             if key not in self._models:
                 self._models[key] = JitModel(replace(self._source, assumed=assumed), self._options)
             return self._models[key]
+
+
+def _gathered(info: onnx.ValueInfoProto, results: Mapping[str, Array]) -> Any:
+    """An array, a list of them for a sequence, or None for an optional that is empty."""
+    if info.name in results:
+        return results[info.name]
+    names = (f"{info.name}.{at}" for at in itertools.count())
+    items = [results[name] for name in itertools.takewhile(results.__contains__, names)]
+    return None if info.type.HasField("optional_type") and not items else items
 
 
 class Backend(base.Backend):

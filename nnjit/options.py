@@ -50,6 +50,7 @@ class Options:
     outputs: Sequence[str] | None = None
     state: Mapping[str, str] = field(default_factory=dict)
     weights_type: str | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         errors = Errors()
@@ -65,6 +66,8 @@ class Options:
                 errors.add(Code.OPTION, message, hint=f"expected 0 <= LOW <= HIGH <= {MOST_SIZE}")
             if name.startswith("<") and name.endswith(">"):
                 errors.add(Code.OPTION, f"names in angle brackets, as `{name}`, are nnjit's own")
+        if not 0 <= self.seed < 2**64:
+            errors.add(Code.OPTION, "expected a seed from 0 to 2^64 - 1")
         if self.inline_limit < 0:
             errors.add(Code.OPTION, f"expected bytes for `inline_limit`, found {self.inline_limit}")
         if self.archive is not None and self.weights_mode != "archive":
@@ -112,6 +115,7 @@ class Keywords(TypedDict, total=False):
     outputs: Sequence[str] | None
     state: Mapping[str, str]
     weights_type: str | None
+    seed: int
 
 
 def _text(value: Any) -> str:
@@ -145,7 +149,7 @@ _Form: TypeAlias = tuple[str, Callable[[Any], Any]]
 _PATH: _Form = "a path", lambda value: _text(os.fspath(value))
 _FORMS: dict[str, _Form] = {
     **dict.fromkeys(("output", "weights", "archive", "calibration"), _PATH),
-    **dict.fromkeys(("threads", "inline_limit"), ("a whole number", operator.index)),
+    **dict.fromkeys(("threads", "inline_limit", "seed"), ("a whole number", operator.index)),
     "dims": ('a mapping like {"batch": 4, "length": (1, 512)}', _sizes),
     "shapes": ('a mapping like {"x": (1, 3)}', _shapes),
     "constants": ('a mapping like {"rate": 16000}', lambda x: {_text(k): v for k, v in x.items()}),

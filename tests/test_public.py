@@ -13,7 +13,7 @@ from tests import needs
 from tests.artifacts import onnx_model, output_of, write_mlp
 from tests.stateful import SWAP
 
-MODEL_FLAGS = """--dim --shape --precision --calibration --const --outputs --state
+MODEL_FLAGS = """--dim --shape --precision --calibration --const --outputs --state --seed
     --name --target --target-triple --cpu
     --features --threads --optimize --strict-math --weights --weights-mode --inline-limit
     --archive"""
@@ -33,7 +33,7 @@ FLAGS = {
     "weights verify": "",
 }
 KEYWORDS = """target target_triple cpu features name dims shapes weights weights_mode inline_limit
-    archive precision calibration threads optimize strict_math constants outputs state"""
+    archive precision calibration threads optimize strict_math constants outputs state seed"""
 STATUSES = {
     "OK": 0,
     "ERROR_NULL_POINTER": 1,

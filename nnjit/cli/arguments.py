@@ -86,6 +86,7 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str, dict[str, Any]]]] = {
             "feed an output back on the next call; * matches alike",
             {"type": _pair, **_REPEATED},
         ),
+        "--seed": ("N", "for the model's random operators; default: 0", {"type": _natural}),
         "--precision": ("TYPE", "float32, float64, bfloat16 or int8; default: the model's own", {}),
         "--calibration": ("FILE", "sample inputs, for --precision int8", {}),
         "--name": ("NAME", "prefix of the C symbols; default: the model's name", {}),

@@ -13,10 +13,10 @@ import numpy.typing as npt
 
 from nnjit import parse
 from nnjit.errors import Code, NnjitError, error
-from nnjit.in_process.bounds import options_for
+from nnjit.in_process.bounds import Shapes, options_for
 from nnjit.in_process.builds import TOO_LARGE, Builds, built
 from nnjit.ir.graph.evaluate import EvaluatedStream
-from nnjit.ir.graph.model import Tensor, shown
+from nnjit.ir.graph.model import ANY_SHAPE, Tensor, shown
 from nnjit.ir.graph.sizing import OutOfBounds
 from nnjit.ir.graph.types import FLOATS, Array, is_half
 from nnjit.llvm.machine import LOCK
@@ -80,7 +80,13 @@ class JitModel:
     def run(self, inputs: Mapping[str, npt.ArrayLike]) -> dict[str, Array]:
         results = self(*in_order(inputs, self.inputs))
         outputs = results if isinstance(results, tuple) else [results]
-        return {tensor.name: array for tensor, array in zip(self.outputs, outputs, strict=True)}
+        names = [tensor.name for tensor in self.outputs]
+        if self._builds.is_open and any(x.shape == ANY_SHAPE for x in self.outputs):
+            # It may be a sequence, whose items have names once the model is built.
+            arrays = checked(in_order(inputs, self.inputs), self.inputs)
+            loaded = self._loaded(tuple(array.shape for array in arrays))
+            names = [buffer.name for buffer in loaded.program.outputs]
+        return dict(zip(names, outputs, strict=True))
 
     def reset(self) -> None:
         """Puts the state back as it started."""
@@ -121,9 +127,7 @@ class JitModel:
                 self._by_layouts.clear()
         raise failure from None
 
-    def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
-        arrays = checked(inputs, self.inputs)
-        shapes = tuple(array.shape for array in arrays)
+    def _loaded(self, shapes: Shapes) -> Loaded:
         # Calls go on while another thread compiles.
         if not (loaded := self._builds.ready(shapes)):
             with LOCK:
@@ -131,6 +135,11 @@ class JitModel:
                     self._by_layouts.clear()
                     self._shortcut = None
                     loaded = self._builds.add(shapes)
+        return loaded
+
+    def _check_and_call(self, inputs: Sequence[Any]) -> list[Array]:
+        arrays = checked(inputs, self.inputs)
+        loaded = self._loaded(tuple(array.shape for array in arrays))
         if len(self._by_layouts) >= _MOST_LAYOUTS:
             self._by_layouts.clear()
         if all(map(operator.is_, arrays, inputs)):

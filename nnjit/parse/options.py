@@ -22,10 +22,13 @@ class ParseOptions:
     bounds: Mapping[str, Bounds] = field(default_factory=dict)
     capacities: frozenset[str] = frozenset()
     """These keep their upper bounds: a state may reach a length from which no call can start."""
+    seed: int = 0
 
 
 def parse_options(options: Options, needs_weights: bool) -> ParseOptions:
     shapes = {name: tuple(shape) for name, shape in options.shapes.items()}
     weights = None if options.weights is None else Path(options.weights)
     dims = {name: size for name, size in options.dims.items() if isinstance(size, int)}
-    return ParseOptions(dims, shapes, weights, options.precision, needs_weights, options.bounds)
+    return ParseOptions(
+        dims, shapes, weights, options.precision, needs_weights, options.bounds, seed=options.seed
+    )

@@ -14,8 +14,10 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.primitives import Cast
 from nnjit.ir.graph.types import ARITHMETIC, F32, I8, DType, IllTyped, is_half, is_integral, require
 from nnjit.ir.sizes import equal
+from nnjit.parse.onnx.compounds import Datum, TensorList, kind_of, tensor
 from nnjit.parse.onnx.entries import Entry, entries, size_of
 from nnjit.parse.onnx.registry import (
+    Body,
     Entries,
     Floats,
     Ints,
@@ -73,9 +75,10 @@ def call(
     operator: Operator,
     specification: Specification,
     site: Site,
-    inputs: Sequence[Value | None],
+    data: Sequence[Datum | None],
     attributes: Mapping[str, object],
-) -> list[Value]:
+) -> list[Datum]:
+    inputs: Sequence[Value | None] = [x if isinstance(x, Value) else None for x in data]
     types = [None if value is None else value.type for value in inputs]
     output_types = specification.output_types(types, site.outputs)
 
@@ -85,11 +88,23 @@ def call(
     arguments: list[Any] = []
     for index, name in enumerate(specification.input_names(len(inputs))):
         value, hint = inputs[index], operator.input_hints[min(index, len(operator.input_hints) - 1)]
-        if value is not None and hint is not Value:
-            arguments.append(_static(value, hint, f"its input `{name}`"))
+        datum, role = data[index] if value is None else value, f"its input `{name}`"
+        if datum is None or hint == Datum:
+            arguments.append(datum)
+        elif hint is TensorList:
+            fits = isinstance(datum, TensorList)
+            require(fits, f"{role} is {kind_of(datum)}, expected a sequence")
+            arguments.append(datum)
+        elif hint is Value:
+            arguments.append(
+                widened(tensor(datum, role)) if operator.widens else tensor(datum, role)
+            )
         else:
-            arguments.append(widened(value) if value is not None and operator.widens else value)
+            arguments.append(_static(tensor(datum, role), hint, role))
     keywords = {parameter_name(operator, name): value for name, value in attributes.items()}
+    keywords |= {
+        name: _on_tensors(x) for name, x in keywords.items() if operator.hints[name] is Body
+    }
     if "site" in operator.hints:
         keywords["site"] = site
 
@@ -102,12 +117,16 @@ def call(
         found = ", ".join(str(type) for type in types if type is not None)
         raise IllTyped(f"its attributes and inputs ({found}) do not fit: {failure}") from None
 
-    results = [result] if isinstance(result, Value) else list(result)
+    results = [result] if isinstance(result, Datum) else list(result)
     require(len(results) >= site.outputs, f"has {site.outputs} outputs, expected {len(results)}")
     return [
-        value if dtype is None else value.cast(dtype)
+        value.cast(dtype) if dtype is not None and isinstance(value, Value) else value
         for value, dtype in zip(results, output_types, strict=False)
     ]
+
+
+def _on_tensors(body: Any) -> Body:
+    return lambda *inputs: [tensor(x, "an output of its body") for x in body(*inputs)]
 
 
 def _static(value: Value, hint: object, role: str) -> object:

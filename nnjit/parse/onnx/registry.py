@@ -5,7 +5,8 @@ by name. Their annotations say how each is passed: a `Value` as it is; `int`, `f
 `Floats` as a number or a list that must be known at compile time, whether this version of the
 operator holds it in an input or in an attribute; a `Literal` as one of its choices. `Entry`,
 `Entries` and `Reals` are as `int`, `Ints` and `Floats`, but each number may be a formula or a
-scalar `Value`. `Sizes` are entries that cannot be negative, each made a `Size`. A parameter
+scalar `Value`. `Sizes` are entries that cannot be negative, each made a `Size`. A `TensorList`
+is a sequence, and a `Datum` is a tensor, a sequence or an optional. A parameter
 `site: Site` describes the node itself, and `**rest: Unpack[...]` takes a set of attributes that
 several operators share. An operator outside the default domain is named `domain.Name`. For one
 that the `onnx` package does not know, the signature is the schema too: see `schemas.py`.
@@ -23,7 +24,9 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.types import DType
 from nnjit.ir.sizes import Size
+from nnjit.parse.onnx.compounds import Datum
 from nnjit.parse.onnx.entries import Entry
+from nnjit.parse.onnx.generator import Dice
 
 Ints: TypeAlias = Sequence[int]
 Sizes: TypeAlias = Sequence[Size]
@@ -39,6 +42,12 @@ class Body(Protocol):
     def __call__(self, *inputs: Value) -> list[Value]: ...
 
 
+class CompoundBody(Protocol):
+    """As `Body`, with sequences and optionals too."""
+
+    def __call__(self, *inputs: Datum) -> list[Datum]: ...
+
+
 @dataclass(frozen=True)
 class Site:
     builder: Builder
@@ -47,6 +56,7 @@ class Site:
     """Up to the last one that has a name."""
     element_type: Callable[[int], DType]
     """The type for one of ONNX's type numbers, at the precision that the user asked for."""
+    dice: Dice
 
 
 class Unsupported(Exception):
@@ -66,6 +76,8 @@ class Operator:
         for name, hint in list(hints.items()):
             if hint == Entry | None:
                 hints[name] = Entry
+            elif hint == Datum | None:
+                hints[name] = Datum
             elif type(None) in (choices := typing.get_args(hint)):
                 hints[name] = choices[0]
             elif typing.get_origin(hint) is typing.Unpack:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 from onnx import AttributeProto, NodeProto, OperatorSetIdProto
 
-from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.nodes import Origin
+from nnjit.parse.onnx.compounds import Datum
 
 
 @dataclass(frozen=True)
 class Scope:
-    values: ChainMap[str, Value | None]
+    values: ChainMap[str, Datum | None]
     """None stands for a value that is lost to an error."""
     opsets: Mapping[str, int]
     attributes: Mapping[str, AttributeProto] = field(default_factory=dict)
@@ -24,6 +24,8 @@ class Scope:
     prefix: str = ""
     origin: Origin | None = None
     """The node of the model that the nodes of a standard function stand for."""
+    path: tuple[str, ...] = ()
+    """The outputs of the nodes whose body or function this is."""
     depth: int = 0
     is_listed: bool = True
 

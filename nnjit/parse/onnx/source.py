@@ -18,6 +18,7 @@ from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.types import F32, F64, Array
 from nnjit.parse import dimensions
 from nnjit.parse.dimensions import Lessons
+from nnjit.parse.onnx.compounds import Data, named
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
 from nnjit.parse.onnx.tensors import Tensors, element_type
@@ -78,11 +79,12 @@ class OnnxSource:
         builder.origin = Origin(self.name, "Model", self.place)
         replacements = None if options.weights is None else open_weights(options.weights)
         tensors = Tensors(builder, self.folder, _PRECISIONS.get(options.precision), replacements)
-        return Translator(self.place.file, tensors, self.proto.functions)
+        return Translator(self.place.file, tensors, self.proto.functions, options.seed)
 
     def build(self, options: ParseOptions) -> Model:
         model = self._build(options, Lessons())
-        if lessons := Lessons.of(model, self.outputs, options):
+        declared = {tensor.name: tensor for tensor in self.outputs}
+        if lessons := Lessons.of(model, [declared.get(x.name, x) for x in model.outputs], options):
             model = self._build(options, lessons)
         dimensions.check_bounded_names(model.graph, options, self.place)
         return model
@@ -110,15 +112,18 @@ class OnnxSource:
                 raise
             raise NotStatic.of(failure, translator.shaping_inputs) from None
 
-        outputs = tuple(self._checked_outputs(results, tensors))
-        graph = builder.graph(parameters.values(), results)
+        with builder.at(builder.origin):
+            flat = self._checked_outputs(results, tensors)
+        outputs = tuple(Tensor(name, x.dtype, x.shape) for name, x in flat)
+        graph = builder.graph(parameters.values(), [x for _, x in flat])
         if options.needs_weights:
             self._check_weights(graph, tensors)
             if tensors.replacements is not None:
                 notes += tensors.replacements.warnings(initializers(self.proto.graph))
         layers = tuple(_layers(translator.listed))
         settings = Settings(precision=options.precision)
-        return Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)
+        model = Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)
+        return translator.generator.with_state(model)
 
     def _check_weights(self, graph: Graph, tensors: Tensors) -> None:
         """That every weight can be had, so that nothing fails once files are being written."""
@@ -136,18 +141,23 @@ class OnnxSource:
         if source is not None:
             source.settle(payload)
 
-    def _checked_outputs(self, results: list[Value], tensors: Tensors) -> Iterator[Tensor]:
+    def _checked_outputs(self, results: Data, tensors: Tensors) -> list[tuple[str, Value]]:
         """Declared shapes are often stale or needlessly symbolic, so the computed ones stand."""
         errors = Errors()
         types = {info.name: info.type.tensor_type.elem_type for info in self.proto.graph.output}
-        for info, value in zip(self.outputs, results, strict=True):
-            if declared := types.get(info.name):
+        pairs = zip(self.outputs, results, strict=True)
+        flat = [pair for info, datum in pairs for pair in named(info.name, datum)]
+        if not flat:
+            message = "the model's outputs hold no tensors, so there is nothing to compile"
+            errors.add(Code.UNSUPPORTED, message, self.place)
+        for name, value in flat:
+            if declared := types.get(name):
                 expected = tensors.element_type(declared)
                 if value.dtype != expected:
-                    message = f"output `{info.name}` is {value.dtype}, but is declared {expected}"
+                    message = f"output `{name}` is {value.dtype}, but is declared {expected}"
                     errors.add(Code.MALFORMED_MODEL, message, self.place)
-            yield Tensor(info.name, value.dtype, value.shape)
         errors.raise_any()
+        return flat
 
 
 def _constants(graph: Graph) -> Iterator[str]:
@@ -217,10 +227,15 @@ def read(model: object) -> OnnxSource:
 
 def _declared(info: ValueInfoProto, side: str, place: Place) -> Tensor:
     subject = f"{side} `{info.name}`"
-    if (kind := info.type.WhichOneof("value")) not in ("tensor_type", None):
+    # An optional input is always given.
+    held = info.type.optional_type.elem_type if info.type.HasField("optional_type") else info.type
+    kind = held.WhichOneof("value")
+    if kind == "sequence_type" and side == "output":
+        return Tensor(info.name, F32, ANY_SHAPE)
+    if kind not in ("tensor_type", None):
         message = f"{subject} is of {kind.replace('_', ' ')}; only tensors can be compiled"
         raise error(Code.UNSUPPORTED, message, place)
-    type = info.type.tensor_type
+    type = held.tensor_type
     # An output need not declare its type. The true one is known once the model is built.
     number = type.elem_type or (TensorProto.FLOAT if side == "output" else 0)
     dtype = element_type(number, subject, place)

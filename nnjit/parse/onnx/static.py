@@ -48,6 +48,8 @@ class Specialiser(Builder):
         self.assumed: dict[Node, Array] = {}
         self.assumable: set[Node] = set()
         """Inputs whose values can be had by building again, which beats sizes found at run time."""
+        self.iterations: tuple[Value, ...] = ()
+        """The counter of each loop around the node that is being translated."""
 
     def _folded(self, node: Node) -> Node:
         """A rounding to half precision waits, since the next operator may go on without it."""
@@ -65,6 +67,18 @@ def assuming(*inputs: Value) -> Iterator[None]:
         yield
     finally:
         builder.assumable = outer
+
+
+@contextmanager
+def iterating(iteration: Value) -> Iterator[None]:
+    """Around a body that runs many times, so that each run draws other random numbers."""
+    builder = iteration.builder
+    assert isinstance(builder, Specialiser)
+    outer, builder.iterations = builder.iterations, (*builder.iterations, iteration)
+    try:
+        yield
+    finally:
+        builder.iterations = outer
 
 
 def known(value: Value, role: str) -> Array:

@@ -16,6 +16,8 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.types import require
 from nnjit.parse.onnx import calls, registry, structure
+from nnjit.parse.onnx.compounds import Datum, tensor
+from nnjit.parse.onnx.generator import Dice, Generator
 from nnjit.parse.onnx.operators import REFUSALS, find
 from nnjit.parse.onnx.registry import Site, Unsupported
 from nnjit.parse.onnx.scope import Scope, bound_in, domain_of, opsets_of
@@ -37,12 +39,15 @@ class Translated:
 
 
 class Translator:
-    def __init__(self, file: str, tensors: Tensors, functions: Iterable[FunctionProto]) -> None:
+    def __init__(
+        self, file: str, tensors: Tensors, functions: Iterable[FunctionProto], seed: int
+    ) -> None:
         self.file = file
         self.tensors = tensors
         self.builder = tensors.builder
+        self.generator = Generator(self.builder, seed)
         self.functions = {(each.domain, each.name, each.overload): each for each in functions}
-        self.values: dict[str, Value | None] = {}
+        self.values: dict[str, Datum | None] = {}
         """The tensors of the model's own graph, by name."""
         self.listed: list[Translated] = []
         self.shaping_inputs: set[str] = set()
@@ -51,13 +56,13 @@ class Translator:
 
     def model(
         self, model: ModelProto, inputs: Mapping[str, Value], outputs: Sequence[str] = ()
-    ) -> list[Value]:
+    ) -> list[Datum]:
         """Gives the named tensors, or else the model's outputs."""
         self.values |= inputs
         scope = Scope(ChainMap(self.values), opsets_of(model.opset_import))
         return self._graph(model.graph, scope, outputs)
 
-    def _graph(self, graph: GraphProto, scope: Scope, outputs: Sequence[str] = ()) -> list[Value]:
+    def _graph(self, graph: GraphProto, scope: Scope, outputs: Sequence[str] = ()) -> list[Datum]:
         errors = Errors()
         for name, proto in structure.initializers(graph).items():
             with errors.gather():
@@ -67,7 +72,7 @@ class Translator:
 
     def _nodes(
         self, nodes: Sequence[NodeProto], outputs: Sequence[str], scope: Scope
-    ) -> list[Value]:
+    ) -> list[Datum]:
         """Adds the nodes that the named outputs need, and gives those outputs."""
         place = self.builder.origin.place or Place(self.file)
         limits.NESTING.check(scope.depth, "the model", place)
@@ -80,7 +85,7 @@ class Translator:
             raise error(Code.CYCLE, f"`{origin.name}` is in a cycle or follows one", origin.place)
         errors = Errors()
         for node in structure.live(order, outputs):
-            results: list[Value] = []
+            results: list[Datum] = []
             with errors.gather(), self._blaming(self._origin(node, scope)):
                 results = self._node(node, scope)
             limits.stop_if_over(errors)
@@ -109,7 +114,7 @@ class Translator:
                 self.shaping_inputs |= failure.inputs
                 raise
 
-    def _node(self, node: NodeProto, scope: Scope) -> list[Value]:
+    def _node(self, node: NodeProto, scope: Scope) -> list[Datum]:
         """Gives nothing if an earlier error took an input away, but still checks what it can."""
         node = bound_in(node, scope)
         needed = sorted(structure.needs(node))
@@ -125,16 +130,19 @@ class Translator:
             return []
 
         inputs = [scope.values[name] if name else None for name in node.input]
+        scope = replace(scope, path=(*scope.path, *node.output))
         if function := self.functions.get((node.domain, node.op_type, node.overload)):
             inner = replace(scope, prefix=self.builder.origin.name + "/")
             return self._expand(function, node, inputs, inner)
         results = self._operator(node, inputs, scope)
         origin = self.builder.origin
-        for result in results:
+        tensors = [result for result in results if isinstance(result, Value)]
+        for result in tensors:
             subject = f"the output of {origin.kind} `{origin.name}`"
             result.type.check_limits(subject, origin.place)
         if scope.is_listed:
-            self.listed.append(Translated(origin, available, results))
+            operands = [x for x in available if isinstance(x, Value)]
+            self.listed.append(Translated(origin, operands, tensors))
         return results
 
     def _check_alone(self, node: NodeProto, scope: Scope) -> None:
@@ -165,14 +173,15 @@ class Translator:
                 calls.check_attribute(operator, attribute.name, _plain(attribute))
         return found, operator
 
-    def _operator(self, node: NodeProto, inputs: list[Value | None], scope: Scope) -> list[Value]:
+    def _operator(self, node: NodeProto, inputs: list[Datum | None], scope: Scope) -> list[Datum]:
         found, operator = self._look_up(node, scope)
         if operator is None:
-            types = [None if value is None else value.type for value in inputs]
+            types = [None if x is None else tensor(x, "an input").type for x in inputs]
             found.output_types(types, 0)
             inner = replace(scope, origin=self.builder.origin, is_listed=False)
             return self._expand(found.function(node, types), node, inputs, inner)
-        site = Site(self.builder, found.opset, len(node.output), self.tensors.element_type)
+        dice = Dice(self.generator, scope.path)
+        site = Site(self.builder, found.opset, len(node.output), self.tensors.element_type, dice)
         attributes = {each.name: self._attribute(each, node, scope) for each in node.attribute}
         return calls.call(operator, found, site, inputs, attributes)
 
@@ -184,7 +193,7 @@ class Translator:
             return self.tensors.attribute(scope.prefix + node.output[0], self.tensors.lazy(value))
         return value
 
-    def _body(self, graph: GraphProto, inputs: Sequence[Value], outer: Scope) -> list[Value]:
+    def _body(self, graph: GraphProto, inputs: Sequence[Datum], outer: Scope) -> list[Datum]:
         constants = structure.initializers(graph)
         names = [each.name for each in graph.input if each.name not in constants]
         fits = len(names) == len(inputs)
@@ -194,8 +203,8 @@ class Translator:
         return self._graph(graph, inner)
 
     def _expand(
-        self, function: FunctionProto, node: NodeProto, inputs: list[Value | None], caller: Scope
-    ) -> list[Value]:
+        self, function: FunctionProto, node: NodeProto, inputs: list[Datum | None], caller: Scope
+    ) -> list[Datum]:
         if len(inputs) > len(function.input) or len(node.output) > len(function.output):
             raise Malformed("it has more inputs or outputs than the function that it calls")
         attributes = {each.name: each for each in (*function.attribute_proto, *node.attribute)}

@@ -58,7 +58,8 @@ def _translated(source: OnnxSource, options: ParseOptions) -> dict[str, Value | 
             raise
     # NNL has no size that a model finds.
     return {
-        name: x if x is None or x.type.is_fixed else None for name, x in translator.values.items()
+        name: x if isinstance(x, Value) and x.type.is_fixed else None
+        for name, x in translator.values.items()
     }
 
 

@@ -21,11 +21,18 @@ from tests.needs import ROOT
 
 DOCUMENT = ROOT / "docs" / "onnx.md"
 HEADER = "| Operator | Passed | Others | Why not |\n|---|--:|--:|---|\n"
-PASSED, INEXACT = "passed", "inexact"
+PASSED, INEXACT, RANDOM = "passed", "inexact", "random"
 
 # The expected values of these come from a float32 FFT, and have 1.9e-7 where the true value is 0,
 # against a tolerance of 1e-7. They are held to a float64 FFT, and are not counted as passed.
 INEXACT_CASES = ("test_dft_inverse", "test_dft_inverse_opset19")
+
+
+def is_random(case):
+    """These expect NumPy's own draws, so they are held to their shapes and types alone."""
+    return case.name.startswith(("test_bernoulli", "test_training_dropout")) and (
+        "zero_ratio" not in case.name
+    )
 
 
 @cache
@@ -39,7 +46,7 @@ def as_array(x):
 
 
 def outcome(case):
-    """`PASSED`, `INEXACT` or the refusal. A wrong result raises."""
+    """`PASSED`, `INEXACT`, `RANDOM` or the refusal. A wrong result raises."""
     try:
         prepared = nnjit.backend.prepare(case.model)
         for inputs, outputs in case.data_sets:
@@ -47,6 +54,9 @@ def outcome(case):
                 prepared.run(list(map(as_array, inputs))),
                 list(map(as_array, outputs)),
             )
+            if is_random(case):
+                assert [(y.dtype, y.shape) for y in found] == [(y.dtype, y.shape) for y in expected]
+                return RANDOM
             if case.name in INEXACT_CASES:
                 exact = np.fft.ifft(inputs[0].astype(float).view(complex), axis=1)
                 expected = [exact.view(float).astype("f4")]
@@ -91,6 +101,8 @@ def row(operator):
         reasons = {registry.REFUSALS[operator].partition(", and")[0]}
     if INEXACT in outcomes:
         reasons.add("see the note above")
+    if RANDOM in outcomes:
+        reasons.add("they expect NumPy's own random numbers")
     passed = outcomes.count(PASSED)
     return (
         f"| {operator} | {passed} | {len(outcomes) - passed or ''} | {'; '.join(sorted(reasons))} |"

@@ -16,7 +16,7 @@ def test_every_node_at_fault_is_named_even_behind_another():
     graph = """(float[3] x) => (y) {
         [first] a = Frobnicate(x)
         [fine] b = Relu(a)
-        [second] c = RandomUniformLike(b)
+        [second] c = ImageDecoder(b)
         [third] d = Reshape(x, shape)
         y = Add(c, d)
     }"""
@@ -29,9 +29,9 @@ def test_every_node_at_fault_is_named_even_behind_another():
     "node, code, words",
     [
         ("y = Unsqueeze(x, n)", "E016", "depends on the values of `n`"),
-        ("s = SequenceConstruct(x) y = SequenceLength(s)", "E014", "sequences"),
+        ("s = SequenceConstruct(x) y = Relu(s)", "E002", "is a sequence, expected a tensor"),
+        ("y = SequenceLength(x)", "E002", "cannot be float32"),
         ("y = Cast<to = 8>(x)", "E014", "strings"),
-        ('y = Dropout(x, "", true)', "E014", "training"),
         ("y = com.example.Gelu(x)", "E013", "com.example"),
         ("y = Relu<slope = 1>(x)", "E014", "`slope`"),
         ('y = Pad<mode = "mirror">(x, n)', "E014", "`mirror`"),

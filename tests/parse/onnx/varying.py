@@ -14,7 +14,7 @@ import onnx
 from onnx.backend.test.runner import Runner
 
 import nnjit
-from tests.parse.onnx.node_tests import INEXACT_CASES, PASSED, as_array, cases
+from tests.parse.onnx.node_tests import INEXACT_CASES, PASSED, as_array, cases, is_random
 
 # The positions of the inputs that decide sizes.
 SIZE_OPERANDS = {
@@ -91,7 +91,8 @@ WAYS = with_symbolic_inputs, with_run_time_operands
 def _is_plain(case):
     sides = (*case.model.graph.input, *case.model.graph.output)
     kinds = {x.type.tensor_type.elem_type for x in sides}
-    return case.name not in INEXACT_CASES and not kinds & {0, onnx.TensorProto.STRING}
+    is_exact = case.name not in INEXACT_CASES and not is_random(case)
+    return is_exact and not kinds & {0, onnx.TensorProto.STRING}
 
 
 def trials(way, pattern=""):

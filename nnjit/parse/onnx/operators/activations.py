@@ -11,7 +11,7 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import clip, iota, maximum, sigmoid, where
 from nnjit.parse.onnx.operators.arithmetic import as_float
 from nnjit.parse.onnx.operators.reductions import position_of
-from nnjit.parse.onnx.registry import Site, Unsupported, operator
+from nnjit.parse.onnx.registry import operator
 
 operator("Relu")(functions.relu)
 operator("HardSwish")(functions.hard_swish)
@@ -83,21 +83,6 @@ def gelu(x: Value, *, approximate: Literal["none", "tanh"] = "none") -> Value:
 def shrink(x: Value, *, bias: float = 0.0, lambd: float = 0.5) -> Value:
     x = as_float(x)
     return where(x < -lambd, x + bias, where(x > lambd, x - bias, 0))
-
-
-@operator("Dropout", widens=False)
-def dropout(
-    x: Value,
-    ratio: Value | None = None,
-    training_mode: Value | None = None,
-    *,
-    seed: int = 0,
-    site: Site,
-) -> tuple[Value, Value]:
-    never_drops = isinstance(ratio, Value) and ratio.scalar == 0
-    if training_mode is not None and training_mode.scalar != 0 and not never_drops:
-        raise Unsupported("training mode cannot be compiled")
-    return x, site.builder.literal(True).broadcast(x.shape)
 
 
 def _register_along_axis(name: str, function: Callable[[Value, int], Value]) -> None:

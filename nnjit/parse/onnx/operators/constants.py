@@ -80,8 +80,3 @@ def _found_count(start: Value, limit: Value, step: Value) -> Value:
 def eye_like(x: Value, *, dtype: int = 0, k: int = 0, site: Site) -> Value:
     require(x.rank == 2, f"expected a matrix, found {x.type}")
     return (iota(x, 1) - iota(x, 0)).equals(k).cast(site.element_type(dtype) if dtype else x.dtype)
-
-
-@operator("OptionalHasElement", widens=False)
-def optional_has_element(x: Value | None = None, *, site: Site) -> Value:
-    return site.builder.literal(x is not None)

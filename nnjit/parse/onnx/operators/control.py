@@ -14,9 +14,10 @@ from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
 from nnjit.ir.graph.primitives.control import ENDLESS
 from nnjit.ir.graph.types import I64, IllTyped, Shape, TensorType, require, simplest
 from nnjit.ir.sizes import Size, equal, least, most, symbols_of
+from nnjit.parse.onnx.compounds import Data, Datum, Form, flattened, forms_of, regrouped, tensor
 from nnjit.parse.onnx.entries import size_of
-from nnjit.parse.onnx.registry import Body, Ints, Site, Unsupported, operator
-from nnjit.parse.onnx.static import TooLong, assuming, foreseen, if_known, known
+from nnjit.parse.onnx.registry import Body, CompoundBody, Ints, Site, Unsupported, operator
+from nnjit.parse.onnx.static import TooLong, assuming, foreseen, if_known, iterating, known
 
 # The faults of a body that may go away once it is known which way the control goes.
 _SHAPE_FAULTS = (Code.SHAPE, Code.DATA_DEPENDENT_SHAPE)
@@ -31,16 +32,19 @@ class _Stops(Exception):
 
 
 @operator("If", widens=False)
-def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> Values:
+def choose_branch(
+    condition: Value, *, then_branch: CompoundBody, else_branch: CompoundBody
+) -> Data:
     """An arm that does not fit its inputs fails only the calls that take it."""
     flag, role = condition.reshape(()), "the condition of branches of two ranks"
     types: list[list[TensorType]] = []
+    forms: list[list[Form]] = []
     has_dead_end = False
 
-    def arm(body: Body) -> Values:
-        nonlocal has_dead_end
+    def arm(body: CompoundBody) -> Values:
+        nonlocal has_dead_end, role
         try:
-            results = body()
+            data = body()
         except NnjitError as failure:
             if has_dead_end or any(fault.code != Code.SHAPE for fault in failure.diagnostics):
                 raise
@@ -48,6 +52,11 @@ def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> 
                 raise _Unsettled from None
             has_dead_end, cause = True, failure.diagnostics[0].message
             raise DeadEnd(f"it takes an arm that does not fit: {cause}") from None
+        results = flattened(data)
+        forms.append(forms_of(data))
+        if forms[0] != forms[-1]:
+            role = "the condition of branches whose sequences or optionals differ"
+            raise _Unsettled
         types.append([value.type for value in results])
         ranks = [[type.rank for type in each] for each in types]
         if types[0] != types[-1] and (ranks[0] != ranks[-1] or if_known(flag, role) is not None):
@@ -56,7 +65,8 @@ def choose_branch(condition: Value, *, then_branch: Body, else_branch: Body) -> 
 
     if not flag.is_constant:
         with suppress(_Unsettled):
-            return branch(flag, lambda: arm(then_branch), lambda: arm(else_branch))
+            values = branch(flag, lambda: arm(then_branch), lambda: arm(else_branch))
+            return regrouped(forms[0], values)
     return then_branch() if known(flag, role) else else_branch()
 
 
@@ -66,42 +76,55 @@ class _Loop:
     flag: Value
     true: Value
     """In the shape that the body expects of its condition."""
-    carried: Values
-    body: Body
-    outputs: int
+    data: Data
+    """What is carried into the first iteration."""
+    body: CompoundBody
+    stacks: int
+    """How many outputs gain a row from each iteration."""
 
     @property
-    def stacks(self) -> bool:
-        return self.outputs > len(self.carried)
+    def carried(self) -> Values:
+        return flattened(self.data)
+
+    def turn(self, iteration: Value, data: Data) -> tuple[Value, Data, Values]:
+        """Whether to go on, what is carried and the rows. It runs only if the condition held."""
+        with iterating(iteration):
+            again, *results = self.body(iteration, self.true, *data)
+        require(len(results) >= len(data), "its body gives too few outputs")
+        rows = [tensor(x, "a row to stack") for x in results[len(data) :][: self.stacks]]
+        return tensor(again, "its condition").reshape(()), results[: len(data)], rows
 
     def step(self, iteration: Value, values: Values) -> tuple[Value, Values, Values]:
-        """Whether to go on, the carried values and the rows. It runs only if the condition held."""
-        again, *results = self.body(iteration, self.true, *values)
-        require(len(results) >= len(values), "its body gives too few outputs")
-        return again.reshape(()), results[: len(values)], results[len(values) : self.outputs]
+        """A turn on plain tensors, which leaves each sequence as long as it was."""
+        forms = forms_of(self.data)
+        again, kept, rows = self.turn(iteration, regrouped(forms, values))
+        if forms_of(kept) != forms:
+            raise _Unsettled
+        return again, flattened(kept), rows
 
 
 @operator("Loop", widens=False)
 def repeat_body(
     count: Value | None = None,
     condition: Value | None = None,
-    *carried: Value,
-    body: Body,
+    *carried: Datum,
+    body: CompoundBody,
     site: Site,
-) -> Values:
+) -> Data:
     """With fixed shapes if it can be, unrolled if need be, and else with sizes that it finds."""
     count = site.builder.literal(ENDLESS, I64) if count is None else count.reshape(())
     true = site.builder.literal(True).broadcast(() if condition is None else condition.shape)
     flag = (true if condition is None else condition).reshape(())
-    whole = _Loop(count, flag, true, carried, body, site.outputs)
-    for attempt in (_steady, _unrolled):
-        try:
-            return attempt(whole)
-        except _Unsettled:
-            pass
-        except TooLong:
-            break
-    return _counted(whole)
+    whole = _Loop(count, flag, true, carried, body, max(site.outputs - len(carried), 0))
+    with suppress(TooLong):
+        with suppress(_Unsettled):
+            return regrouped(forms_of(carried), _steady(whole))
+        with suppress(_Unsettled):
+            return _unrolled(whole)
+    with suppress(_Unsettled):
+        return regrouped(forms_of(carried), _counted(whole))
+    known(count, "the count of a loop whose sequences change in length")
+    raise Unsupported("a sequence whose length depends on data is not supported")
 
 
 def _settled(value: Value, role: str) -> int:
@@ -149,16 +172,16 @@ def _steady(whole: _Loop, stop: int | None = None) -> Values:
     raise _Unsettled
 
 
-def _unrolled(whole: _Loop) -> Values:
+def _unrolled(whole: _Loop) -> Data:
     """For shapes that change from one iteration to the next, or that the condition decides."""
-    count, flag, carried = whole.count, whole.flag, whole.carried
+    count, flag, carried = whole.count, whole.flag, whole.data
     stacked: list[Values] = []
     for iteration in range(_settled(count, "the number of iterations")):
         if not _settled(flag, "the condition of a loop whose shapes change"):
             break
         place = count.builder.origin.place
         limits.UNROLLED_TRIPS.check(iteration + 1, "a loop whose shapes change", place)
-        flag, carried, rows = whole.step(count.like(iteration), carried)
+        flag, carried, rows = whole.turn(count.like(iteration), carried)
         stacked.append([row.reshape((1, *row.shape)) for row in rows])
     if whole.stacks and not stacked:
         raise _Unsettled
@@ -201,7 +224,7 @@ def _rehearsed(whole: _Loop) -> Values:
             fitted(*pair, "its rows differ in shape") for pair in zip(rows, shapes, strict=True)
         ]
 
-    done, results = _run(whole, ENDLESS, noted, [listed(())] * (whole.outputs - len(whole.carried)))
+    done, results = _run(whole, ENDLESS, noted, [listed(())] * whole.stacks)
     trips = size_of(maximum(whole.count, 0) if done is None else done)
     shapes = [
         tuple(outside(size, part(last, 0, axis, 1)) for axis, size in enumerate(shape))
@@ -253,7 +276,8 @@ def scanned(states: Values, sequences: Values, body: Body) -> list[Value]:
         return take(x, iteration, 0) if length else x.like(0).broadcast(x.shape[1:])
 
     def step(iteration: Value, *values: Value) -> Values:
-        results = body(*values, *(row(x, iteration) for x in sequences))
+        with iterating(iteration):
+            results = body(*values, *(row(x, iteration) for x in sequences))
         require(len(results) >= len(values), "its body gives too few outputs")
         return [true, *_as_before(results, values), *results[len(values) :]]
 

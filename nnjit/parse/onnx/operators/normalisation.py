@@ -28,14 +28,24 @@ def batch_normalization(
     spatial: bool = True,
     training_mode: bool = False,
     site: Site,
-) -> Value:
-    if training_mode or site.outputs > 1:
-        raise Unsupported("training mode cannot be compiled")
+) -> list[Value]:
+    """Training mode takes the batch's own statistics. Before opset 14, more outputs imply it."""
     is_shaped = not spatial or x.rank == 1
     scale, bias, centre, variance = (
         (each if is_shaped else per_channel(each, x)).cast(x.dtype) for each in statistics
     )
-    return functions.batch_norm(x, scale, bias, centre, variance, epsilon)
+    if not training_mode and (site.outputs == 1 or site.opset >= 14):
+        return [functions.batch_norm(x, scale, bias, centre, variance, epsilon)]
+    if site.outputs > 3:
+        raise Unsupported("the statistics that it saves for a gradient are not supported")
+    axes = [0] if is_shaped else [0, *range(2, x.rank)]
+    own_centre = mean(x, axes)
+    own_variance = mean((x - own_centre) * (x - own_centre), axes)
+    running = (
+        (old * momentum + new * (1 - momentum)).reshape(statistics[2].shape)
+        for old, new in ((centre, own_centre), (variance, own_variance))
+    )
+    return [normalise(x, axes, epsilon) * scale + bias, *running]
 
 
 @operator("InstanceNormalization")

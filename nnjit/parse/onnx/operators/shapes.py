@@ -28,11 +28,6 @@ from nnjit.parse.onnx.entries import as_value, size_of
 from nnjit.parse.onnx.registry import Entries, Ints, Sizes, operator
 
 
-@operator("Identity", "OptionalGetElement", widens=False)
-def identity(x: Value) -> Value:
-    return x
-
-
 @operator("Reshape", widens=False)
 def reshape(x: Value, shape: Entries, *, allowzero: bool = False) -> Value:
     copies = [axis for axis, size in enumerate(shape) if size == 0 and not allowzero]

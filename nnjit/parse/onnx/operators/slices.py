@@ -35,7 +35,12 @@ def split(
         if not num_outputs:
             return [part(x, axis, at * (size // count), size // count) for at in range(count)]
         return [x.slice(axis, at * each, (at + 1) * each) for at in range(site.outputs)]
-    counts = [size_of(entry, most(size), str(at)) for at, entry in enumerate(split)]
+    return cut_into(x, axis, split)
+
+
+def cut_into(x: Value, axis: int, lengths: Entries) -> list[Value]:
+    size = x.shape[x.axis(axis)]
+    counts = [size_of(entry, most(size), str(at)) for at, entry in enumerate(lengths)]
     require(equal(sum(counts), size), f"cannot split {size} into {counts}")
     starts = itertools.accumulate(counts, initial=0)
     return [part(x, axis, start, count) for start, count in zip(starts, counts, strict=False)]
