@@ -41,6 +41,10 @@ def _divide(left: Array, right: Array) -> Array:
     return np.asarray((left - np.fmod(left, right)) // right)
 
 
+def _multiply_add(x: Array, factor: Array, addend: Array) -> Array:
+    return np.asarray(x.astype(F64) * factor + addend).astype(x.dtype)
+
+
 def _erf(x: Array) -> Array:
     return np.fromiter(map(math.erf, x.ravel().tolist()), x.dtype, x.size).reshape(x.shape)
 
@@ -65,6 +69,8 @@ FUNCTIONS: dict[str, Function] = {
     "add": Function(2, NUMBERS, np.add),
     "subtract": Function(2, NUMBERS, np.subtract),
     "multiply": Function(2, NUMBERS, np.multiply),
+    # Rounded once where the target has the instruction, and elsewhere twice.
+    "multiply_add": Function(3, frozenset({F32}), _multiply_add),
     "divide": Function(2, NUMBERS, _divide),
     # The remainder has the dividend's sign. An integer divisor of 0 gives 0.
     "remainder": Function(2, NUMBERS, np.fmod),

@@ -75,6 +75,7 @@ FUNCTIONS: dict[str, Callable[..., Register]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
+    "multiply_add": Register.multiply_add,
     "divide": _divide,
     "remainder": _remainder,
     "maximum": lambda left, right: _extreme("maximum", left, right),
@@ -92,7 +93,6 @@ FUNCTIONS: dict[str, Callable[..., Register]] = {
     "nearest_integer": fixed_point.nearest_integer,
     **elementary.FUNCTIONS,
     # Only kernels use these.
-    "multiply_add": Register.multiply_add,
     "largest_number": Register.at_least,
     "exp_nonpositive": elementary.exp_nonpositive,
 }

@@ -110,6 +110,7 @@ def operator(*names: str, since: int = 1, widens: bool = True) -> Callable[[Func
 
 
 def refuse(reason: str, *names: str) -> None:
+    """`domain.*` names all of a domain."""
     REFUSALS.update(dict.fromkeys(names, reason))
 
 

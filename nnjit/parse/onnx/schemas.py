@@ -5,8 +5,8 @@ Each is read from the signature of the operator's function, which `registry.py` 
     @operator("com.microsoft.FastGelu")
     def fast_gelu(x: Real, bias: Real | None = None) -> Real: ...
 
-An input that may be None is optional, and so is an attribute with a default. An attribute is
-spelled as in the file, capitals and all.
+An input that may be None is optional, and so is an attribute with a default or in a `**rest`. An
+attribute is spelled as in the file, capitals and all. A `*rest` of inputs may be of mixed types.
 
 Inputs and outputs are annotated with a `Typed` value, and those with the same one have the same
 element type; a plain `Value` may have any. Several outputs are a tuple, and all but the first
@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import inspect
 import typing
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -38,8 +39,11 @@ class Typed:
 FLOAT_TYPES = "float16 bfloat16 float double"
 Real: TypeAlias = Annotated[Value, Typed("T", FLOAT_TYPES)]
 OtherReal: TypeAlias = Annotated[Value, Typed("U", FLOAT_TYPES)]
+Byte: TypeAlias = Annotated[Value, Typed("Q", "int8 uint8")]
+OtherByte: TypeAlias = Annotated[Value, Typed("R", "int8 uint8")]
 Index: TypeAlias = Annotated[Value, Typed("I", "int32 int64")]
 
+_Option = OpSchema.FormalParameterOption
 _ANY_TYPE = " ".join(name.lower() for name, number in TensorProto.DataType.items() if number)
 _ATTRIBUTES = {
     bool: OpSchema.AttrType.INT,
@@ -48,6 +52,7 @@ _ATTRIBUTES = {
     str: OpSchema.AttrType.STRING,
     Ints: OpSchema.AttrType.INTS,
     Floats: OpSchema.AttrType.FLOATS,
+    Sequence[str]: OpSchema.AttrType.STRINGS,
 }
 
 
@@ -56,25 +61,35 @@ def schema_of(operator: Operator, domain: str, name: str) -> OpSchema:
     parameters = inspect.signature(operator.function).parameters.values()
     variables: dict[str, str] = {}
 
-    def formal(name: str, hint: object, *, is_optional: bool) -> OpSchema.FormalParameter:
+    def formal(name: str, hint: object, option: Any) -> OpSchema.FormalParameter:
         typed = _typed(hint) or Typed(name, _ANY_TYPE)
         variables[typed.variable] = typed.choices
-        options = OpSchema.FormalParameterOption
-        option = options.Optional if is_optional else options.Single
-        return OpSchema.FormalParameter(name, typed.variable, param_option=option)
+        is_alike = option != _Option.Variadic
+        return OpSchema.FormalParameter(
+            name, typed.variable, param_option=option, is_homogeneous=is_alike
+        )
 
     inputs = [
-        formal(x.name, hints[x.name], is_optional=type(None) in typing.get_args(hints[x.name]))
+        formal(x.name, hints[x.name], _option(x, hints[x.name]))
         for x in parameters
         if x.kind < x.KEYWORD_ONLY
     ]
     result = hints["return"]
     results = typing.get_args(result) if typing.get_origin(result) is tuple else [result]
-    outputs = [formal(f"output {at}", x, is_optional=at > 0) for at, x in enumerate(results)]
+    outputs = [
+        formal(f"output {at}", x, _Option.Optional if at else _Option.Single)
+        for at, x in enumerate(results)
+    ]
     attributes = [
         OpSchema.Attribute(x.name, _kind(operator.hints[x.name]), required=x.default is x.empty)
         for x in parameters
         if x.kind == x.KEYWORD_ONLY and x.name != "site"
+    ]
+    attributes += [
+        OpSchema.Attribute(shared, _kind(hint), required=False)
+        for x in parameters
+        if x.kind == x.VAR_KEYWORD
+        for shared, hint in typing.get_type_hints(typing.get_args(hints[x.name])[0]).items()
     ]
     constraints = [
         (variable, [f"tensor({choice})" for choice in choices.split()], "")
@@ -89,6 +104,12 @@ def schema_of(operator: Operator, domain: str, name: str) -> OpSchema:
         type_constraints=constraints,
         attributes=attributes,
     )
+
+
+def _option(parameter: inspect.Parameter, hint: object) -> Any:
+    if parameter.kind == parameter.VAR_POSITIONAL:
+        return _Option.Variadic
+    return _Option.Optional if type(None) in typing.get_args(hint) else _Option.Single
 
 
 def _typed(hint: object) -> Typed | None:

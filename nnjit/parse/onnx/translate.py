@@ -159,8 +159,8 @@ class Translator:
     ) -> tuple[Specification, registry.Operator | None]:
         domain = domain_of(node.domain)
         name = f"{domain}.{node.op_type}" if domain else node.op_type
-        if name in REFUSALS:
-            raise Unsupported(REFUSALS[name])
+        if reason := REFUSALS.get(name) or REFUSALS.get(f"{domain}.*"):
+            raise Unsupported(reason)
         if domain not in scope.opsets:
             raise Malformed(f"the model imports no opset of the domain `{domain or 'ai.onnx'}`")
         found = specification(domain, node.op_type, scope.opsets[domain])

@@ -193,6 +193,7 @@ FUNCTIONS: dict[str, Callable[..., Interval]] = {
     "add": add,
     "subtract": lambda dtype, x, y: add(dtype, x, -y),
     "multiply": multiply,
+    "multiply_add": lambda dtype, x, y, z: add(dtype, multiply(dtype, x, y), z),
     "divide": divide,
     "remainder": _remainder,
     "power": _power,

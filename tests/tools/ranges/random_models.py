@@ -62,7 +62,8 @@ class Layers:
 
     def _apply(self, x, other):
         name = pick(self.random, functions_on(x.dtype))
-        operands = [x, other][:: self._pick(1, -1)] if scalar.FUNCTIONS[name].arity == 2 else [x]
+        arity = scalar.FUNCTIONS[name].arity
+        operands = [x, other, x][:arity][:: self._pick(1, -1)] if arity > 1 else [x]
         return operands[0].apply(name, *operands[1:])
 
     def function(self, x):

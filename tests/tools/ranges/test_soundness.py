@@ -195,8 +195,8 @@ def test_each_function_on_every_span_of_awkward_values(dtype, name):
     points, function = landmarks(dtype), scalar.FUNCTIONS[name]
     # Each operand has an axis of its own, along which a span's ends and a point in it vary.
     triples = np.array(list(itertools.combinations_with_replacement(range(len(points)), 3)))
-    if function.arity == 2:
-        triples = np.random.default_rng(0).permutation(triples)[:400]
+    if function.arity > 1:
+        triples = np.random.default_rng(0).permutation(triples)[: {2: 400, 3: 60}[function.arity]]
     operands, spans = [], []
     for axis in range(function.arity):
         low, inside, high = points[triples.T].reshape(3, -1, *[1] * axis)

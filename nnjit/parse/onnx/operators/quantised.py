@@ -50,7 +50,7 @@ from nnjit.parse.onnx.static import known
 _MOST_CHANNELS = 2**16
 
 
-def _offset(zero_point: Value | None) -> Value | None:
+def nonzero(zero_point: Value | None) -> Value | None:
     """The zero point, unless it is known to be 0 throughout."""
     if zero_point is None or not zero_point.is_constant or zero_point.size > _MOST_CHANNELS:
         return zero_point
@@ -108,7 +108,7 @@ def quantize_linear(
     working = site.element_type(precision) if precision else scale.dtype
     divisor = _real(_spread(scale, x, axis, block_size), working)
     quotient = _real(_real(x, working) / divisor, working)
-    if (offset := _offset(zero_point)) is not None:
+    if (offset := nonzero(zero_point)) is not None:
         offset = _spread(offset, x, axis, block_size).cast(quotient.dtype)
     if is_integral(dtype):
         return _rounded(quotient, offset, dtype)
@@ -128,7 +128,7 @@ def dequantize_linear(
 ) -> Value:
     dtype = site.element_type(output_dtype) if output_dtype else scale.dtype
     y = x.cast(F64 if dtype == F64 else F32)
-    if (offset := _offset(zero_point)) is not None:
+    if (offset := nonzero(zero_point)) is not None:
         y -= _spread(offset, x, axis, block_size).cast(y.dtype)
     return (y * _spread(scale, x, axis, block_size).cast(y.dtype)).cast(dtype)
 
@@ -146,17 +146,19 @@ def _by_row(parameter: Value) -> Value:
     return parameter.reshape((parameter.size, 1)) if parameter.rank == 1 else parameter
 
 
-def _product(left: Value, right: Value, left_zero: Value | None, right_zero: Value | None) -> Value:
-    if (left_zero := _offset(left_zero)) is not None:
+def integer_matmul(
+    left: Value, right: Value, left_zero: Value | None, right_zero: Value | None
+) -> Value:
+    if (left_zero := nonzero(left_zero)) is not None:
         left_zero = _by_row(left_zero)
-    return integers.product(MatMul(), left, right, left_zero, _offset(right_zero))
+    return integers.product(MatMul(), left, right, left_zero, nonzero(right_zero))
 
 
 @operator("MatMulInteger")
 def matmul_integer(
     left: Value, right: Value, left_zero: Value | None = None, right_zero: Value | None = None
 ) -> Value:
-    return as_matrices(lambda a, b: _product(a, b, left_zero, right_zero), left, right)
+    return as_matrices(lambda a, b: integer_matmul(a, b, left_zero, right_zero), left, right)
 
 
 @operator("QLinearMatMul")
@@ -173,8 +175,8 @@ def quantised_matmul(
     factor = _by_row(left_scale) * right_scale / _by_row(scale)
 
     def product(a: Value, b: Value) -> Value:
-        total = _product(a, b, left_zero, right_zero).cast(factor.dtype)
-        return _rounded(total * factor, _offset(_by_row(zero_point)), zero_point.dtype)
+        total = integer_matmul(a, b, left_zero, right_zero).cast(factor.dtype)
+        return _rounded(total * factor, nonzero(_by_row(zero_point)), zero_point.dtype)
 
     if not all(is_integral(value.dtype) for value in (left, right, zero_point)):
         raise Unsupported("only 8-bit integers can be multiplied this way")
@@ -191,9 +193,9 @@ def _convolved(
 ) -> Value:
     """Channels last. `zero` is the input's zero point, and `own` that of the weights."""
     x, weights = channels_last(x), filters_last(weights)
-    if (zero := _offset(zero)) is not None:
+    if (zero := nonzero(zero)) is not None:
         zero = zero.reshape(())
-    if (own := _offset(own)) is not None:
+    if (own := nonzero(own)) is not None:
         own = _by_filter(own, weights)
     return integers.product(conv, x, weights, zero, own, bias)
 
@@ -237,4 +239,4 @@ def quantised_conv(
     total = _convolved(x, weights, conv, x_zero, weights_zero, bias)
     factor = x_scale.reshape(()) * _by_filter(weights_scale, total) / scale.reshape(())
     real = total.cast(factor.dtype) * factor
-    return channels_first(_rounded(real, _offset(zero_point.reshape(())), zero_point.dtype))
+    return channels_first(_rounded(real, nonzero(zero_point.reshape(())), zero_point.dtype))

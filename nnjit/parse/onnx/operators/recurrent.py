@@ -17,6 +17,7 @@ from nnjit.parse.onnx.operators.control import scanned
 from nnjit.parse.onnx.registry import Floats, Unsupported, operator
 
 Activation: TypeAlias = Callable[[Value], Value]
+Multiply: TypeAlias = Callable[[Value, Value], Value]
 
 
 def _affine(x: Value, *, alpha: float = 1.0, beta: float = 0.0) -> Value:
@@ -27,7 +28,7 @@ def _scaled_tanh(x: Value, *, alpha: float = 1.0, beta: float = 1.0) -> Value:
     return alpha * (beta * x).apply("tanh")
 
 
-_ACTIVATIONS: dict[str, Callable[..., Value]] = {
+ACTIVATIONS: dict[str, Callable[..., Value]] = {
     "relu": relu,
     "tanh": lambda x: x.apply("tanh"),
     "sigmoid": sigmoid,
@@ -53,6 +54,7 @@ class _Cell:
     bound: float | None
     variant: bool
     """GRU's `linear_before_reset`, or LSTM's `input_forget`."""
+    multiply: Multiply
 
     def activated(self, which: int, x: Value) -> Value:
         bounded = x if self.bound is None else clip(x, -self.bound, self.bound)
@@ -64,13 +66,13 @@ class _Cell:
 
 
 def _plain_step(cell: _Cell, x: Value, hidden: Value) -> Values:
-    return [cell.activated(0, x + hidden @ cell.recurrence)]
+    return [cell.activated(0, x + cell.multiply(hidden, cell.recurrence))]
 
 
 def _gru_step(cell: _Cell, x: Value, hidden: Value) -> Values:
     inputs, width = cell.gates(x), hidden.shape[-1]
     weights = cell.recurrence if cell.variant else cell.recurrence.slice(1, 0, 2 * width)
-    product = hidden @ weights
+    product = cell.multiply(hidden, weights)
     inner = cell.gates(product if cell.inner_bias is None else product + cell.inner_bias)
     update, reset = (cell.activated(0, inputs[gate] + inner[gate]) for gate in (0, 1))
     past = reset * inner[2] if cell.variant else (reset * hidden) @ cell.gates(cell.recurrence)[2]
@@ -78,7 +80,7 @@ def _gru_step(cell: _Cell, x: Value, hidden: Value) -> Values:
 
 
 def _lstm_step(cell: _Cell, x: Value, hidden: Value, memory: Value) -> Values:
-    sums = cell.gates(x + hidden @ cell.recurrence)
+    sums = cell.gates(x + cell.multiply(hidden, cell.recurrence))
 
     def gate(index: int, seen: Value) -> Value:
         if cell.peepholes is None:
@@ -95,7 +97,7 @@ def _activations(names: Sequence[str], alphas: Floats, betas: Floats) -> Iterato
     """Each function takes the next number from the lists that it has a use for."""
     remaining = {"alpha": list(alphas), "beta": list(betas)}
     for name in names:
-        if (function := _ACTIVATIONS.get(name.lower())) is None:
+        if (function := ACTIVATIONS.get(name.lower())) is None:
             raise Unsupported(f"the activation `{name}` is not known")
         used = inspect.signature(function).parameters.keys() & remaining.keys()
         yield partial(function, **{key: remaining[key].pop(0) for key in used if remaining[key]})
@@ -125,7 +127,9 @@ def _shaped(value: Value, ways: Sequence[int], *shape: Size) -> Value:
     return fitted(value, expected, f"expected the shape {list(expected)}, found {value.type}")
 
 
-def _register(name: str, step: Callable[..., Values], gates: int, defaults: list[str]) -> None:
+def _register(
+    name: str, step: Callable[..., Values], gates: int, defaults: list[str]
+) -> Callable[..., list[Value]]:
     @operator(name)
     def recurrent(
         x: Value,
@@ -146,7 +150,9 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
         input_forget: bool = False,
         layout: Literal[0, 1] = 0,
         linear_before_reset: bool = False,
+        products: Sequence[Sequence[Multiply]] = ((Value.__matmul__,) * 2,) * 2,
     ) -> list[Value]:
+        """`products` is no attribute: for each direction, how its two matrices multiply."""
         ways = {"forward": [1], "reverse": [-1], "bidirectional": [1, -1]}[direction]
         require(x.rank == 3, f"expected a sequence of batches, found {x.type}")
         x, width = x.move_axis(layout, 0), hidden_size or int(recurrence.shape[-1])
@@ -169,7 +175,8 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
             def own(value: Value) -> Value:
                 return value.slice(0, index, index + 1).reshape(value.shape[1:])
 
-            inputs, inner_bias = x @ own(weights).transpose((1, 0)), None
+            by_weights, by_recurrence = products[index]
+            inputs, inner_bias = by_weights(x, own(weights).transpose((1, 0))), None
             if bias is not None:
                 outer, inner = (
                     own(bias).slice(0, at, at + gates * width) for at in (0, gates * width)
@@ -183,6 +190,7 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
                 functions[index * len(defaults) :],
                 clip,
                 input_forget or linear_before_reset,
+                by_recurrence,
             )
             return _run(partial(step, cell), inputs, list(map(own, states)), lengths, ways[index])
 
@@ -193,7 +201,9 @@ def _register(name: str, step: Callable[..., Values], gates: int, defaults: list
         order = (2, 1, 0, 3) if layout else (1, 0, 2, 3)
         return [rows.transpose(order), *(final.move_axis(0, layout) for final in finals)]
 
+    return recurrent
+
 
 _register("RNN", _plain_step, 1, ["Tanh"])
 _register("GRU", _gru_step, 3, ["Sigmoid", "Tanh"])
-_register("LSTM", _lstm_step, 4, ["Sigmoid", "Tanh", "Tanh"])
+lstm = _register("LSTM", _lstm_step, 4, ["Sigmoid", "Tanh", "Tanh"])

@@ -1,5 +1,6 @@
 """Models of one node of ONNX Runtime's domain."""
 
+import numpy as np
 from onnx import helper
 
 from tests.parse.onnx.models import assemble
@@ -19,3 +20,9 @@ def one_node(operator, order, inputs, weights=None, outputs=("y",), shapes=None,
             type = info.type.tensor_type.elem_type
             info.CopyFrom(helper.make_tensor_value_info(info.name, type, shape))
     return model
+
+
+def stored(dtype, *shape, seed=0):
+    """Integers from the whole range of the type."""
+    limits, random = np.iinfo(dtype), np.random.default_rng([seed, *shape])
+    return np.asarray(random.integers(limits.min, limits.max, shape, dtype, endpoint=True))

@@ -1,11 +1,12 @@
-"""RotaryEmbedding and MultiHeadAttention, held to ONNX Runtime."""
+"""RotaryEmbedding and the forms of attention, held to ONNX Runtime."""
 
 import numpy as np
+import onnx
 import pytest
 
 import nnjit
-from tests.parse.onnx.microsoft.nodes import one_node
-from tests.parse.onnx.models import check, normal, refusal
+from tests.parse.onnx.microsoft.nodes import one_node, stored
+from tests.parse.onnx.models import by_runtime, check, check_each, normal, refusal
 
 POSITIONS = np.array([[4, 0, 2], [8, 7, 7]])
 
@@ -85,7 +86,7 @@ def test_multi_head_attention_with_a_cache():
 @pytest.mark.parametrize(
     "changes, attributes, code, words",
     [
-        ({"k": None, "v": None}, {}, "E014", "packed"),
+        ({"k": None, "v": None}, {}, "E002", "3 packed"),
         ({"length": np.int32([1])}, {}, "E014", "`past_sequence_length`"),
         ({}, {"num_heads": 3}, "E002", "3 heads"),
         ({"bias": normal(16)}, {}, "E002", "48 numbers"),
@@ -96,3 +97,68 @@ def test_multi_head_attention_with_a_cache():
 def test_heads_that_do_not_fit(changes, attributes, code, words):
     failure = refusal(multi_head(changes, **attributes)[0])
     assert failure.code == code and words in str(failure)
+
+
+@pytest.mark.parametrize("packed", ["qkv", "kv"])
+def test_packed_heads_are_as_separate_ones(packed):
+    model, inputs = multi_head({"bias": normal(48)})
+    together = np.stack([inputs[name].reshape(2, 3, 2, 8) for name in packed], 3)
+    changes = dict.fromkeys(packed) | {packed[0]: together, "bias": inputs["bias"]}
+    check(*multi_head(changes), by_runtime(model, inputs))
+
+
+def test_the_scores_are_an_output():
+    past = {"keys": normal(2, 2, 4, 8), "values": normal(2, 2, 4, 8), "added": normal(2, 2, 3, 7)}
+    model, inputs = multi_head(past, ("y", "more_keys", "more_values", "scores"))
+    model.graph.output[-1].type.tensor_type.elem_type = onnx.TensorProto.FLOAT
+    check(model, inputs)
+
+
+def projecting(extra, outputs=("y",), shapes=None, width=48, **attributes):
+    inputs = {"x": normal(2, 3, 10)} | extra
+    weights = {"w": normal(10, width, scale=0.3), "b": normal(width)}
+    order = "x w b mask past added"
+    model = one_node(
+        "Attention", order, inputs, weights, outputs, shapes, num_heads=2, **attributes
+    )
+    return model, inputs
+
+
+@pytest.mark.parametrize(
+    "extra, options",
+    [
+        ({"mask": np.int32([3, 1])}, {"scale": 0.5}),
+        ({"mask": np.int32([3, 2, 1, 0])}, {"width": 38, "qkv_hidden_sizes": [16, 16, 6]}),
+        ({"mask": np.int32([[1, 1, 0], [0, 0, 0]])}, {"mask_filter_value": -3.4e38}),
+        ({"mask": np.tri(3, dtype="i4")[None].repeat(2, 0), "added": normal(2, 1, 3, 3)}, {}),
+        ({"past": normal(2, 2, 2, 4, 8)}, {"unidirectional": 1, "outputs": ("y", "present")}),
+    ],
+)
+def test_attention_with_its_projection(extra, options):
+    check(*projecting(extra, **options))
+
+
+def test_attention_at_any_size():
+    shapes = {"x": ["batch", "length", 10], "mask": ["batch"]}
+    model, _ = projecting({"mask": np.int32([3, 1])}, shapes=shapes)
+    feeds = [{"x": normal(len(ends), 9, 10), "mask": np.int32(ends)} for ends in ([4], [9, 2, 5])]
+    check_each(model, feeds, dims={"batch": (1, 4), "length": (1, 16)})
+
+
+@pytest.mark.parametrize(
+    "options, code, words",
+    [({"width": 47}, "E002", "47 features"), ({"do_rotary": 1}, "E014", "`do_rotary`")],
+)
+def test_a_projection_that_does_not_fit(options, code, words):
+    failure = refusal(projecting({}, **options)[0])
+    assert failure.code == code and words in str(failure)
+
+
+@pytest.mark.parametrize("dtype, columns", [("i1", (48,)), ("u1", ())])
+def test_quantised_attention(dtype, columns):
+    inputs = {"x": stored("u1", 2, 3, 10), "xs": np.float32([0.01]), "xz": np.uint8([120])}
+    inputs |= {"mask": np.int32([3, 2]), "past": normal(2, 2, 2, 1, 8)}
+    weights = {"w": stored(dtype, 10, 48) // 2, "b": normal(48), "wz": stored(dtype, *columns) // 2}
+    weights["ws"] = abs(normal(*columns, scale=0.01))
+    order, outputs = "x w b xs ws mask xz wz past", ("y", "present")
+    check(one_node("QAttention", order, inputs, weights, outputs, num_heads=2), inputs)

@@ -1,4 +1,4 @@
-"""MatMulNBits and GatherBlockQuantized, held to ONNX Runtime."""
+"""MatMulNBits, MatMulBnb4 and GatherBlockQuantized, held to ONNX Runtime."""
 
 import re
 
@@ -41,6 +41,7 @@ def product(leading=(2, 3), depth=80, bits=4, block=32, zeros=None, dtype="f4", 
         {},
         {"zeros": "packed", "leading": (1,), "depth": 96},
         {"zeros": "float", "leading": ()},
+        {"zeros": "float", "depth": 96, "groups": np.arange(96, dtype="i4") % 3},
         {"bits": 8, "depth": 37, "block": 16},
         {"bits": 8, "zeros": "packed", "block": 128},
         {"bits": 2},
@@ -67,7 +68,7 @@ def test_accuracy_level_4_rounds_no_worse_than_onnx_runtime(options):
 @pytest.mark.parametrize(
     "changes, code, words",
     [
-        ({"groups": np.zeros(80, np.int32)}, "E014", "`g_idx`"),
+        ({"groups": np.zeros(70, np.int32)}, "E002", "`g_idx`"),
         ({"bits": 3}, "E014", "`bits`"),
         ({"weight_prepacked": 1}, "E014", "`weight_prepacked`"),
         ({"K": None}, "E013", "`K` is missing"),
@@ -139,3 +140,16 @@ def test_tied_embeddings_are_kept_once_and_narrow(tmp_path):
     nnjit.compile(tmp_path / "tied.onnx", emit="schedule", output=tmp_path / "text")
     held = int(re.search(r"weights (\d+) bytes", (tmp_path / "text").read_text())[1])
     assert held < 1.1 * sum(x.nbytes for x in weights.values())
+
+
+def test_listed_blocks_keep_their_packed_zero_points():
+    """ONNX Runtime takes them all for 8 once there is a `g_idx`, so it judges without one."""
+    listed = product(zeros="packed", groups=np.arange(80, dtype="i4") // 32)
+    check(*listed, by_runtime(*product(zeros="packed")))
+
+
+@pytest.mark.parametrize("levels", [0, 1])
+def test_bits_and_bytes(levels):
+    inputs, weights = {"x": normal(2, 3, 25)}, {"w": data(88), "largest": abs(normal(11))}
+    attributes = {"K": 25, "N": 7, "block_size": 16, "quant_type": levels}
+    check(one_node("MatMulBnb4", "x w largest", inputs, weights, **attributes), inputs)

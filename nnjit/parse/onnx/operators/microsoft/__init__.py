@@ -4,9 +4,26 @@ from nnjit.parse.onnx.operators.microsoft import (
     activations,
     attention,
     blocks,
+    dynamic,
+    embedding,
+    fused,
     group_query,
     normalisation,
+    qlinear,
+    refused,
     rotary,
 )
 
-__all__ = ["activations", "attention", "blocks", "group_query", "normalisation", "rotary"]
+__all__ = [
+    "activations",
+    "attention",
+    "blocks",
+    "dynamic",
+    "embedding",
+    "fused",
+    "group_query",
+    "normalisation",
+    "qlinear",
+    "refused",
+    "rotary",
+]

@@ -1,10 +1,11 @@
-"""GELU in its several forms."""
+"""GELU in its several forms, and the biases that go with them."""
 
 from __future__ import annotations
 
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import fitted, sigmoid
+from nnjit.ir.graph.types import require
 from nnjit.parse.onnx.registry import operator
 from nnjit.parse.onnx.schemas import Real
 
@@ -31,6 +32,20 @@ def bias_gelu(x: Real, bias: Real) -> Real:
 @operator("com.microsoft.FastGelu")
 def fast_gelu(x: Real, bias: Real | None = None) -> Real:
     return functions.gelu(biased(x, bias), approximate=True)
+
+
+@operator("com.microsoft.BiasSplitGelu")
+def bias_split_gelu(x: Real, bias: Real) -> Real:
+    """The second half of the features gates the first."""
+    x = biased(x, bias)
+    half, odd = divmod(int(x.shape[-1]), 2)
+    require(not odd, f"{x.type} does not have two halves")
+    return x.slice(-1, 0, half) * functions.gelu(x.slice(-1, half, None))
+
+
+@operator("com.microsoft.BiasAdd")
+def bias_add(x: Real, bias: Real, skip: Real) -> Real:
+    return biased(x, bias) + skip
 
 
 @operator("com.microsoft.QuickGelu")

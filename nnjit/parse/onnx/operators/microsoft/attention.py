@@ -1,14 +1,24 @@
-"""MultiHeadAttention, in terms of ONNX's own Attention."""
+"""MultiHeadAttention, and the Attention that has its projection too, in terms of ONNX's own."""
 
 from __future__ import annotations
 
+from typing import Literal, TypedDict, Unpack
+
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import arange, fitted, where
+from nnjit.ir.graph.functions import arange, concat, fitted, part, where
 from nnjit.ir.graph.types import I64, require, require_equal
-from nnjit.ir.sizes import Size
+from nnjit.ir.sizes import Size, equal
 from nnjit.parse.onnx.operators.attention import attention, by_head, by_token
-from nnjit.parse.onnx.registry import Unsupported, operator, refuse_inputs
-from nnjit.parse.onnx.schemas import Index, Real
+from nnjit.parse.onnx.operators.microsoft.activations import biased
+from nnjit.parse.onnx.operators.microsoft.dynamic import matmul_integer_to_float
+from nnjit.parse.onnx.registry import Ints, Site, Unsupported, operator, refuse_inputs
+from nnjit.parse.onnx.schemas import Byte, Index, OtherByte, Real
+
+
+class _Scoring(TypedDict, total=False):
+    mask_filter_value: float
+    scale: float
+    unidirectional: bool
 
 
 def _biased(parts: list[Value], bias: Value) -> list[Value]:
@@ -22,13 +32,30 @@ def _biased(parts: list[Value], bias: Value) -> list[Value]:
 
 
 def _unpadded(mask: Value, batch: Size, count: Size, keys: Size) -> Value:
-    """Which keys count, as [batch, 1, count or 1, keys], from lengths or from flags."""
+    """Which keys count, as [batch, 1, count or 1, keys].
+
+    A mask has flags, or each sample's end, which may be followed by each one's start.
+    """
     message = f"`key_padding_mask` is {mask.type}, for {batch} samples of {keys} keys"
     if mask.rank == 1:
-        lengths = fitted(mask, (batch,), message).cast(I64).reshape((batch, 1, 1, 1))
-        return arange(mask.builder, keys) < lengths
+        lists = 2 if equal(mask.size, 2 * batch) is True else 1
+        edges = fitted(mask, (lists * batch,), message).cast(I64).reshape((lists, batch, 1, 1))
+        ends, *starts = (
+            edges.slice(0, at, at + 1).reshape((batch, 1, 1, 1)) for at in range(lists)
+        )
+        places = arange(mask.builder, keys)
+        return (places < ends) & (places >= starts[0]) if starts else places < ends
     flags = fitted(mask, (batch, keys) if mask.rank == 2 else (batch, count, keys), message)
     return flags.reshape((batch, 1, 1 if mask.rank == 2 else count, keys)) > 0
+
+
+def _unpacked(x: Value, heads: int, count: int) -> list[Value]:
+    """From [batch, sequence, heads, count, width] to so many of [batch, sequence, features]."""
+    message = f"{x.type} is not {count} packed tensors of {heads} heads"
+    require(x.rank == 5, message)
+    x = fitted(x, (*x.shape[:2], heads, count, x.shape[4]), message)
+    shape = (*x.shape[:2], heads * x.shape[4])
+    return [x.slice(3, at, at + 1).reshape(shape) for at in range(count)]
 
 
 @operator("com.microsoft.MultiHeadAttention")
@@ -48,10 +75,13 @@ def multi_head_attention(
     mask_filter_value: float = -10000.0,
     scale: float = 0.0,
     unidirectional: bool = False,
-) -> tuple[Real, Real, Real]:
+) -> tuple[Real, Real, Real, Real]:
     refuse_inputs(past_sequence_length=past_sequence_length, cache_indirection=cache_indirection)
-    if key is None or value is None:
-        raise Unsupported("a packed query, key and value are not supported")
+    if key is None:
+        require(value is None, "has a value but no key")
+        query, key, value = _unpacked(query, num_heads, 3)
+    elif value is None:
+        key, value = _unpacked(key, num_heads, 2)
     require(query.rank == 3, f"the query is {query.type}, expected three axes")
     parts = [query, key, value]
     for x in parts:
@@ -70,8 +100,106 @@ def multi_head_attention(
         padding = where(counts, 0, query.like(mask_filter_value))
         mask = padding if mask is None else mask + padding
     y, key, value, scores = attention(
-        query, key, value, mask, past_key, past_value, is_causal=unidirectional, scale=scale or None
+        query,
+        key,
+        value,
+        mask,
+        past_key,
+        past_value,
+        is_causal=unidirectional,
+        scale=scale or None,
+        qk_matmul_output_mode=2,
     )
     if mask is not None:
         require_equal(mask.shape[-1:], scores.shape[-1:], f"{mask.type} does not cover the keys")
-    return by_token(y), key, value
+    return by_token(y), key, value, scores
+
+
+def _self_attention(
+    projected: Value,
+    widths: Ints,
+    mask: Value | None,
+    past: Value | None,
+    attention_bias: Value | None,
+    heads: int,
+    scoring: _Scoring,
+    site: Site,
+) -> tuple[Value, Value]:
+    """The query, the key and the value lie side by side, and so do the cache's two halves."""
+    require(projected.rank == 3, f"the projection is {projected.type}, expected three axes")
+    total = int(projected.shape[2])
+    widths = widths or [total // 3] * 3
+    fits = len(widths) == 3 and min(widths) > 0 and sum(widths) == total
+    require(fits, f"{total} features are not a query, a key and a value of {list(widths)}")
+    query, key, value = (part(projected, 2, sum(widths[:at]), widths[at]) for at in range(3))
+    past_key = past_value = None
+    if past is not None:
+        require(past.rank == 5, f"the cache is {past.type}, expected five axes")
+        past = fitted(past, (2, *past.shape[1:]), f"the cache is {past.type}, expected two halves")
+        past_key, past_value = (past.slice(0, at, at + 1).reshape(past.shape[1:]) for at in (0, 1))
+    if mask is not None and mask.rank == 4:
+        raise Unsupported("a mask of four axes is not supported")
+    y, key, value, _ = multi_head_attention(
+        query,
+        key,
+        value,
+        None,
+        mask,
+        attention_bias,
+        past_key,
+        past_value,
+        num_heads=heads,
+        **scoring,
+    )
+    return y, concat([key.with_rank(5), value.with_rank(5)], 0) if site.outputs > 1 else y
+
+
+@operator("com.microsoft.Attention")
+def projecting_attention(
+    x: Real,
+    weights: Real,
+    bias: Real | None = None,
+    mask_index: Index | None = None,
+    past: Real | None = None,
+    attention_bias: Real | None = None,
+    past_sequence_length: Value | None = None,
+    *,
+    num_heads: int,
+    do_rotary: Literal[0] = 0,
+    past_present_share_buffer: Literal[0] = 0,
+    qkv_hidden_sizes: Ints = (),
+    rotary_embedding_dim: int = 0,
+    site: Site,
+    **rest: Unpack[_Scoring],
+) -> tuple[Real, Real]:
+    refuse_inputs(past_sequence_length=past_sequence_length)
+    require(weights.rank == 2, f"the weights are {weights.type}, expected a matrix")
+    projected = biased(x @ weights, bias)
+    return _self_attention(
+        projected, qkv_hidden_sizes, mask_index, past, attention_bias, num_heads, rest, site
+    )
+
+
+@operator("com.microsoft.QAttention")
+def quantised_attention(
+    x: Byte,
+    weights: OtherByte,
+    bias: Real,
+    x_scale: Real,
+    weights_scale: Real,
+    mask_index: Index | None = None,
+    x_zero: Byte | None = None,
+    weights_zero: OtherByte | None = None,
+    past: Real | None = None,
+    *,
+    num_heads: int,
+    do_rotary: Literal[0] = 0,
+    past_present_share_buffer: Literal[0] = 0,
+    site: Site,
+    **rest: Unpack[_Scoring],
+) -> tuple[Real, Real]:
+    require(weights.rank == 2, f"the weights are {weights.type}, expected a matrix")
+    projected = matmul_integer_to_float(
+        x, weights, x_scale, weights_scale, x_zero, weights_zero, bias
+    )
+    return _self_attention(projected, (), mask_index, past, None, num_heads, rest, site)

@@ -6,12 +6,13 @@ from typing import Annotated, Literal, TypeAlias
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.coded import Coded
-from nnjit.ir.graph.functions import take
-from nnjit.ir.graph.types import U8, Shape, dtype_named, require, require_equal, with_size
+from nnjit.ir.graph.functions import fitted, repeat, take
+from nnjit.ir.graph.types import I32, U8, Shape, dtype_named, require, require_equal, with_size
 from nnjit.ir.sizes import ceil_divide, equal, product
 from nnjit.parse.onnx.calls import widened
 from nnjit.parse.onnx.operators.microsoft.activations import biased
-from nnjit.parse.onnx.registry import operator, refuse_inputs
+from nnjit.parse.onnx.operators.products import matmul
+from nnjit.parse.onnx.registry import operator
 from nnjit.parse.onnx.schemas import FLOAT_TYPES, Index, Real, Typed
 
 Bytes: TypeAlias = Annotated[Value, Typed("B", "uint8")]
@@ -20,6 +21,13 @@ Zeros: TypeAlias = Annotated[Value, Typed("Z", f"uint8 {FLOAT_TYPES}")]
 Bits: TypeAlias = Literal[2, 4, 8]
 
 _ROUNDS_TO_INT8 = 4
+_FP4 = [sign * level / 12 for sign in (1, -1) for level in (0, 1 / 16, 8, 12, 4, 6, 2, 3)]
+# Quantiles of the normal distribution, as the format fixes them.
+_NF4 = [
+    *(-1.0, -0.6961928, -0.52507305, -0.3949175, -0.28444138, -0.18477343, -0.091050036, 0.0),
+    *(0.0795803, 0.1609302, 0.2461123, 0.33791524, 0.44070983, 0.562617, 0.72295684, 1.0),
+]
+_LEVELS = _FP4, _NF4
 
 
 def _unpacked(data: Value, bits: int, count: int) -> Value:
@@ -70,7 +78,6 @@ def matmul_n_bits(
     weight_prepacked: Literal[0] = 0,
 ) -> Real:
     """Each of the N columns of the weights is stored as a row of whole blocks."""
-    refuse_inputs(g_idx=g_idx)
     _require_block(block_size)
     require(K > 0 and N > 0, f"the weights are {K} by {N}, expected positive sizes")
     require(x.rank and equal(x.shape[-1], K), f"the input is {x.type}, but `K` is {K}")
@@ -82,10 +89,39 @@ def matmul_n_bits(
         zeros = _unpacked(_as(zero_points, _packed_shape(each, bits), "zero_points"), bits, blocks)
     else:
         zeros = _as(zero_points, each, "zero_points")
-    coded = Coded(codes, _as(scales, each, "scales"), zeros, 1, block_size).transposed()
+    scales = _as(scales, each, "scales")
+    if g_idx is not None:
+        # GPTQ may give each depth any block's scale.
+        groups = fitted(g_idx.slice(0, 0, K), (K,), f"`g_idx` is {g_idx.type}, expected {K} blocks")
+        scales, zeros = (take(part, groups, 1) if part.rank else part for part in (scales, zeros))
+    coded = Coded(codes, scales, zeros, 1, block_size if g_idx is None else 1).transposed()
     rows = widened(x).reshape((*(x.shape[:-1] or (1,)), K))
-    y = coded.product(rows, rounds=accuracy_level == _ROUNDS_TO_INT8).reshape((*x.shape[:-1], N))
-    return biased(y, None if bias is None else widened(bias))
+    rounds = accuracy_level == _ROUNDS_TO_INT8
+    y = coded.product(rows, rounds=rounds) if g_idx is None else rows @ coded.real()
+    return biased(y.reshape((*x.shape[:-1], N)), None if bias is None else widened(bias))
+
+
+@operator("com.microsoft.MatMulBnb4")
+def matmul_bits_and_bytes(
+    x: Real,
+    weights: Bytes,
+    absmax: Real,
+    *,
+    K: int,
+    N: int,
+    block_size: int,
+    quant_type: Literal[0, 1],
+    training_mode: bool = False,
+    transB: Literal[1] = 1,
+) -> Real:
+    """A code picks one of 16 levels. Blocks run on from one column to the next."""
+    _require_block(block_size)
+    require(K > 0 and N > 0, f"the weights are {K} by {N}, expected positive sizes")
+    pairs = _as(weights, (ceil_divide(N * K, 2),), "weights").reshape((-1, 1))
+    codes = ((pairs >> x.builder.literal([4, 0], U8)) & 15).reshape((-1,)).slice(0, 0, N * K)
+    levels = take(x.builder.literal(_LEVELS[quant_type], x.dtype), codes.cast(I32), 0)
+    scales = repeat(_as(absmax, (ceil_divide(N * K, block_size),), "absmax"), 0, block_size)
+    return matmul(x, (levels * scales.slice(0, 0, N * K)).reshape((N, K)).transpose((1, 0)))
 
 
 @operator("com.microsoft.GatherBlockQuantized", widens=False)

@@ -1,14 +1,16 @@
-"""Layer norm and RMS norm, which is "simplified" here, alone or after a residual sum."""
+"""Layer, group and RMS norm, which is "simplified" here, alone or after a residual sum."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Literal
 
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import mean, normalise
+from nnjit.ir.graph.functions import mean, normalise, sigmoid
 from nnjit.ir.graph.types import broadcast_shapes, require, require_equal
 from nnjit.parse.onnx.operators.microsoft.activations import biased, per_feature
-from nnjit.parse.onnx.operators.normalisation import Stash, rms_normalization
+from nnjit.parse.onnx.operators.normalisation import Stash, group_normalization, rms_normalization
+from nnjit.parse.onnx.operators.windows import channels_first
 from nnjit.parse.onnx.registry import Site, operator
 from nnjit.parse.onnx.schemas import OtherReal, Real
 
@@ -66,3 +68,41 @@ def skip_simplified_layer_normalization(
     y = normalise(total, [-1], epsilon, centred=False) * per_feature(gamma, x, "gamma")
     inverse = _inverse_root_mean_square(total, [-1], epsilon)
     return y, x.like(0).broadcast(inverse.shape), inverse, total
+
+
+@operator("com.microsoft.GroupNorm")
+def group_norm(
+    x: Real,
+    gamma: OtherReal,
+    beta: OtherReal,
+    *,
+    activation: bool,
+    groups: int,
+    channels_last: bool = True,
+    epsilon: float = 1e-5,
+) -> Real:
+    """The activation is SiLU."""
+    image = channels_first(x) if channels_last else x
+    y = group_normalization(image, gamma, beta, num_groups=groups, epsilon=epsilon)
+    y = y * sigmoid(y) if activation else y
+    return y.move_axis(1, -1) if channels_last else y
+
+
+@operator("com.microsoft.SkipGroupNorm")
+def skip_group_norm(
+    x: Real,
+    gamma: OtherReal,
+    beta: OtherReal,
+    skip: Real,
+    bias: Real | None = None,
+    *,
+    activation: bool,
+    groups: int,
+    channels_last: Literal[1] = 1,
+    epsilon: float = 1e-5,
+) -> tuple[Real, Real]:
+    skip = skip.reshape((skip.shape[0], 1, 1, skip.shape[1])) if skip.rank == 2 else skip
+    total = biased(x, bias) + skip
+    require_equal(total.shape, x.shape, f"`skip` is {skip.type}, which does not fit {x.type}")
+    y = group_norm(total, gamma, beta, activation=activation, groups=groups, epsilon=epsilon)
+    return y, total

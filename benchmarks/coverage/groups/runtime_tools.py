@@ -1,0 +1,86 @@
+"""MiniLM and ResNet-50 after each of ONNX Runtime's optimisers and quantisers."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import onnx
+from onnx import numpy_helper
+
+import nnjit
+from benchmarks import runtime_tools, runtimes
+from benchmarks.coverage.verdict import TOLERANCE, Verdict, difference, judged
+from benchmarks.runtimes import Inputs
+
+TITLE = "ONNX Runtime's tools"
+NOTE = """Each name is a model and the tools that it went through, which
+`benchmarks/runtime_tools.py` defines. It is compiled once, with sizes that vary, and run at three.
+Where a model rounds its activations, the last bit of a float can move a byte by a step, and that
+moves others. So a file that misses the usual bound is right if it is within twice ONNX Runtime's
+own spread: how far its results move when each float in the file moves by its last bit."""
+
+_TEXT_CHAINS = """
+    transformer multi-head transformer+float16 saved qoperator qoperator-int8 qoperator+saved
+    transformer+inferred+qoperator dynamic dynamic-uint8 dynamic+saved transformer+dynamic
+    transformer+dynamic+saved 4-bit 4-bit-int8 4-bit-qdq 4-bit-hqq 4-bit-nf4 transformer+4-bit
+"""
+_IMAGE_CHAINS = """
+    saved float16 qoperator qoperator-int8 prepared+qoperator qdq+saved dynamic dynamic-uint8
+    saved+dynamic
+"""
+CHAINS = [
+    *(f"minilm+{tools}" for tools in _TEXT_CHAINS.split()),
+    *(f"resnet50+any-image+{tools}" for tools in _IMAGE_CHAINS.split()),
+]
+
+
+def _feeds(chain: str) -> list[Inputs]:
+    random = np.random.default_rng(0)
+    if not chain.startswith("minilm"):
+        shapes = (1, 3, 224, 224), (2, 3, 97, 160), (1, 3, 64, 65)
+        return [{"x": random.standard_normal(shape, np.float32)} for shape in shapes]
+    feeds = []
+    for lengths in ([3], [128], [37, 20, 5]):
+        mask = (np.arange(max(lengths)) < np.array(lengths)[:, None]).astype(np.int64)
+        ids, kinds = (random.integers(*span, mask.shape) * mask for span in ((1000, 30000), (0, 2)))
+        feeds.append({"input_ids": ids, "attention_mask": mask, "token_type_ids": kinds})
+    return feeds
+
+
+def _results(file: Path, feeds: Sequence[Inputs]) -> list[np.ndarray]:
+    session = runtimes.onnx_runtime(file, 1, is_judge=True)
+    return [y for inputs in feeds for y in session.run(None, inputs)]
+
+
+def _spread(file: Path, feeds: Sequence[Inputs]) -> float:
+    model, random = onnx.load(file), np.random.default_rng(0)
+    for tensor in model.graph.initializer:
+        if (x := numpy_helper.to_array(tensor)).dtype.kind == "f" and x.size > 1:
+            moved = np.nextafter(x, x * random.choice([0, 2], x.shape).astype(x.dtype))
+            tensor.CopyFrom(numpy_helper.from_array(moved, tensor.name))
+    with tempfile.TemporaryDirectory() as folder:
+        onnx.save(model, nudged := Path(folder, file.name))
+        return difference(_results(nudged, feeds), _results(file, feeds))
+
+
+def _error(chain: str, feeds: Sequence[Inputs]) -> float:
+    file = runtime_tools.path(chain)
+    compiled = nnjit.jit(file, dims=runtime_tools.bounds(chain))
+    found = [y for inputs in feeds for y in compiled.run(inputs).values()]
+    return difference(found, _results(file, feeds))
+
+
+def verdict(chain: str) -> Verdict:
+    feeds = _feeds(chain)
+    judge = partial(judged, chain, "ONNX Runtime's tools")
+    first = judge("ONNX Runtime", partial(_error, chain, feeds))
+    if (error := first.error) is None or error <= TOLERANCE:
+        return first
+    spread = _spread(runtime_tools.path(chain), feeds)
+    return judge(f"ONNX Runtime, whose spread is {spread:.2g}", lambda: error, 2 * spread)
+
+
+def verdicts() -> Iterator[Verdict]:
+    return map(verdict, CHAINS)
