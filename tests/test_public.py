@@ -16,7 +16,7 @@ from tests.stateful import SWAP
 MODEL_FLAGS = """--dim --shape --precision --calibration --const --outputs --state --seed
     --name --target --target-triple --cpu
     --features --threads --optimize --strict-math --weights --weights-mode --inline-limit
-    --archive"""
+    --archive --weights-type"""
 FLAGS = {
     "": "-V --version",
     "compile": f"--emit -o --output {MODEL_FLAGS}",
@@ -33,7 +33,8 @@ FLAGS = {
     "weights verify": "",
 }
 KEYWORDS = """target target_triple cpu features name dims shapes weights weights_mode inline_limit
-    archive precision calibration threads optimize strict_math constants outputs state seed"""
+    archive precision calibration threads optimize strict_math constants outputs state seed
+    weights_type"""
 STATUSES = {
     "OK": 0,
     "ERROR_NULL_POINTER": 1,

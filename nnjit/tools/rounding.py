@@ -13,7 +13,7 @@ from nnjit.errors import NnjitError
 from nnjit.ir.graph.evaluate import EvaluatedStream, Evaluator
 from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Node
-from nnjit.ir.graph.primitives import Elementwise, Result
+from nnjit.ir.graph.primitives import Elementwise, Result, Shorten, Softmax
 from nnjit.ir.graph.types import F32, F64, I8, U8, Array
 
 Frames: TypeAlias = Sequence[Sequence[Array]]
@@ -34,6 +34,10 @@ class _Jostled(Evaluator):
     only_sums: bool
 
     def compute(self, node: Node, operands: Sequence[Any]) -> Array:
+        if isinstance(node.op, Shorten) and isinstance(node.operands[0].op, Softmax):
+            # Attention may round the powers, and divide afterwards.
+            goes_up = operands[0].astype(F64).view(np.uint64) * self.key >= 2**63
+            operands = [operands[0] * np.where(goes_up, 1 + 2**-8, 1 - 2**-8)]
         value = super().compute(node, operands)
         is_spared = isinstance(node.op, Elementwise) and self.only_sums
         if value.dtype != F32 or not operands or isinstance(node.op, Result) or is_spared:

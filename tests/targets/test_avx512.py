@@ -10,6 +10,7 @@ from nnjit.ir.graph.primitives import Conv, Window
 from nnjit.ir.graph.types import F32, F64, I8, I64, U8
 from tests.artifacts import output_of
 from tests.graphs import Sketch, assert_close
+from tests.ir.schedule.test_narrow_weights import every_format
 from tests.parse.tflite import litert
 from tests.parse.tflite.test_mlperf_tiny import with_inner_outputs
 from tests.random_graphs import random_graph
@@ -68,3 +69,11 @@ def test_the_mlperf_tiny_models_are_exact(tmp_path, cpu):
         expected.append(litert.reference(path)(cases[-1][1]))
     for found, wanted in zip(bochs.run(cases, tmp_path, cpu=cpu), expected, strict=True):
         litert.assert_same(found, wanted)
+
+
+@pytest.mark.parametrize(
+    ("cpu", "instruction"), [INTEGER_CORES[0], ("skylake-avx512", b"vpmaddubsw")]
+)
+def test_narrow_weights(tmp_path, cpu, instruction):
+    sketch, results = every_format()
+    check([(sketch.model(*results), sketch.arrays)], tmp_path, instruction, cpu=cpu)

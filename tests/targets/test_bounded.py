@@ -61,7 +61,7 @@ def test_the_quantised_model_multiplies_integers():
 @pytest.mark.parametrize(
     ("gnu", "emit", "options"),
     [
-        (None, "shared", {}),
+        (None, "shared", {"target": "generic"}),
         ("aarch64-linux-gnu", "lib", {"cpu": "cortex-a55"}),
         ("arm-linux-gnueabihf", "obj", MACHINES["armv7-neon"]),
     ],

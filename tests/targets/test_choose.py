@@ -12,7 +12,7 @@ from nnjit.targets.cpus import CPUS
 from nnjit.targets.families import CORTEX_M
 from nnjit.targets.triples import KNOWN
 
-_AVX2 = frozenset({"sse3", "ssse3", "sse4.1", "sse4.2", "avx", "avx2", "fma"})
+_AVX2 = frozenset({"sse3", "ssse3", "sse4.1", "sse4.2", "avx", "avx2", "fma", "f16c"})
 LAPTOP = Host("x86_64-unknown-linux-gnu", "haswell", _AVX2)
 MAC = Host("arm64-apple-darwin23.1.0", "apple-m1", frozenset({"neon", "dotprod"}))
 

@@ -22,7 +22,7 @@ from tests import needs
 from tests.targets import machines
 
 IRIS = machines.EXAMPLES[0]
-_AVX2 = "sse3 ssse3 sse4.1 sse4.2 avx avx2 fma"
+_AVX2 = "sse3 ssse3 sse4.1 sse4.2 avx avx2 fma f16c"
 HOSTS = {
     "linux": ("x86_64-conda-linux-gnu", "haswell", _AVX2),
     "windows": ("x86_64-pc-windows-msvc", "haswell", _AVX2),

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 from nnjit.ir.graph.primitives import Apply, Bitcast, Cast, Elementwise
 from nnjit.ir.graph.scalar import identity
+from nnjit.ir.graph.types import I32
 from nnjit.ir.kernel.expression import (
     Access,
     Buffer,
@@ -21,10 +22,12 @@ from nnjit.ir.kernel.expression import (
     Space,
     Store,
     Total,
+    cast,
 )
 from nnjit.ir.kernel.index import Atom, Axis, Blocks, Index
 from nnjit.ir.kernel.program import Call, Program, Statement, While
 from nnjit.ir.kernel.steps import (
+    Blockwise,
     Leaf,
     Nest,
     Product,
@@ -196,13 +199,22 @@ class _Printer:
         def summed() -> Iterator[str]:
             yield self.start(total, product.start)
             unroll = f", unrolled by {tile.unroll[-1]}" if tile.unroll else ""
-            yield from self.loops(product.depth, "k", term(), unroll)
+            if product.blockwise:
+                yield from self.loops(product.depth[:-1], "k", block(product.blockwise, unroll))
+            else:
+                yield from self.loops(product.depth, "k", term(total), unroll)
             if pooling:
                 yield from self.combine(pooling.total, self.value(pooling.term))
 
-        def term() -> Iterator[str]:
+        def block(blockwise: Blockwise, unroll: str) -> Iterator[str]:
+            yield from self.flushed(self.start(part := Total("add", I32), blockwise.start))
+            yield from self.loops(product.depth[-1:], "k", term(part), unroll)
+            yield from self.combine(total, f"{self.value(part)} * {self.value(blockwise.scale)}")
+
+        def term(total: Total) -> Iterator[str]:
+            left = cast(product.left, I32) if product.blockwise else product.left
             right = f" * {self.right(product, product.right)}" if product.right else ""
-            yield from self.combine(total, self.value(product.left) + right)
+            yield from self.combine(total, self.value(left) + right)
 
         def body() -> Iterator[str]:
             if pooling:
@@ -214,7 +226,7 @@ class _Printer:
 
     def right(self, product: Product, load: Load) -> str:
         """The last columns may lie in a narrower panel."""
-        columns, text = product.columns, self.value(load)
+        columns, text = product.columns, self.value(product.decoded or load)
         whole = columns.size - columns.size % product.tile.width
         if not product.edge or whole == columns.size:
             return text
@@ -252,7 +264,7 @@ class _Printer:
         lines, self.pending = [*self.pending, line], []
         return lines
 
-    def start(self, total: Total, first: Load | None = None) -> str:
+    def start(self, total: Total, first: Expression | None = None) -> str:
         combiner = total.combiner.replace("largest_number", "maximum")
         value = self.value(first) if first else identity(combiner, total.dtype)
         return f"{self.value(total)} = {value}"
@@ -275,6 +287,8 @@ class _Printer:
                 return self.name(expression, "sum" if combiner == "add" else "total")
             case Number(number):
                 return _factor(number) if isinstance(number, Dim) else str(number)
+            case Load(access, bits=bits) if bits:
+                return f"code{bits}({self.access(access)}, {self.index(access.code)})"
             case Load(access, fill):
                 element, guards = self.access(access), self.guards(access)
                 return f"({element}{guards} else {fill})" if guards else element

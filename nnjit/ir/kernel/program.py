@@ -45,6 +45,7 @@ class Call:
     """One kernel. `operations` counts the source's multiplications and additions.
 
     Its steps are independent. Those of a `shared` call are `Repeat`s, whose points are tasks.
+    The caller does them all itself if the sizes make `worth` 0.
     After them the sizes must meet the `conditions`, or the run ends with `Status.SIZE`.
     """
 
@@ -54,6 +55,7 @@ class Call:
     operations: Size = 0
     shared: bool = False
     conditions: tuple[Condition, ...] = ()
+    worth: Size = 1
 
     @cached_property
     def read(self) -> tuple[Buffer, ...]:

@@ -136,7 +136,11 @@ def _widens(x: Value) -> bool:
 
 def _in_blocks(x: Value) -> tuple[Value, int, int] | None:
     """What `repeat` has spread over blocks, with their axis and their length."""
-    x = x.operands[0] if _widens(x) else x
+    if _widens(x) or (x.op == Apply("multiply") and x.operands[1].scalar == 1):
+        return _in_blocks(x.operands[0])
+    if x.op == Transpose((1, 0)):
+        inner = _in_blocks(x.operands[0])
+        return inner and (inner[0].transpose((1, 0)), 1 - inner[1], inner[2])
     if isinstance(x.op, Slice) and all((r.start, r.step) == (0, 1) for r in x.op.ranges):
         x = x.operands[0]
     if not isinstance(x.op, Reshape) or not isinstance((copies := x.operands[0]).op, Broadcast):

@@ -141,7 +141,8 @@ class _Runner:
             ]
             strides += [0] if self.entries else []
             tasks = self._sizes().count(sum(points(step.outer) for step in call.steps))
-            status = threads.call_shared(code, kernel, arguments, strides, tasks, count)
+            is_worth = self._sizes().exact(call.worth) > 0
+            status = threads.call_shared(code, kernel, arguments, strides, tasks, is_worth, count)
         else:
             status = code.call(kernel, *arguments)
         if any(isinstance(x, Lookup) for step, _ in leaves(call.steps) for x in expressions(step)):

@@ -126,6 +126,7 @@ def call_shared(
     arguments: Sequence[Pointer],
     strides: Sequence[int],
     tasks: Register,
+    is_worth: Register,
     threads: int,
 ) -> Register:
     """Calls the kernel for each task. An argument moves by its stride for each thread."""
@@ -142,19 +143,27 @@ def call_shared(
     for at, argument in enumerate(arguments):
         frame.at(at, width).store(argument)
     function = code.symbol(code.module.define("task", task))
-    return code.call(_define_share(code.module, threads), function, frame, tasks)
+    return code.call(
+        _define_share(code.module, threads), function, frame, tasks, is_worth.cast(U32)
+    )
 
 
 def _define_share(module: Module, threads: int) -> str:
     code = Function(module)
     function, frame = code.pointer_parameter(), code.pointer_parameter()
-    tasks, pool = code.parameter(code.size_type), _Pool(code, threads)
+    tasks, is_worth = code.parameter(code.size_type), code.parameter(U32)
+    pool = _Pool(code, threads)
+
+    def alone_when(condition: Register) -> None:
+        with code.when(condition):
+            with code.loop(tasks) as task:
+                status = code.call(function.name, frame, task, code.size(0))
+                code.return_when(~status.equals(0), status)
+            code.return_()
+
+    alone_when(is_worth.equals(0))
     process = pool.system("getpid").bitcast(U32)
-    with code.when(~pool.take(process)):
-        with code.loop(tasks) as task:
-            status = code.call(function.name, frame, task, code.size(0))
-            code.return_when(~status.equals(0), status)
-        code.return_()
+    alone_when(~pool.take(process))
 
     with code.when(~pool.process.get().equals(process) | (pool.stopping.get() > 0)):
         _end_workers(pool, process)

@@ -28,6 +28,12 @@ FUNCTIONS = {
     "multiply_add": lambda a, b, c: a * b + c,
     "both": np.logical_and,
     "minimum": min,
+    "cast_int8": int,
+    "cast_float32": np.float32,
+    "absolute": abs,
+    "nearest_integer": round,
+    "code4": lambda word, at: int(word) >> 8 * (at % 4) + 4 * (at // 4) & 15,
+    "code8": lambda word, at: int(np.int32([word]).view(np.int8)[at]),
     "cast_int32": int,
     "cast_int64": int,
     "select": lambda condition, yes, no: yes if condition else no,
@@ -116,6 +122,16 @@ CASES = {
         {},
         r"kernel sort: v \(TopK\)",
     ),
+    "decoded weights": (
+        onnx_model("(float[2, 72] x) => (float[2, 19] y) { y = MatMul(x, w) }", w=(72, 19)),
+        {"weights_type": "int8", "strict_math": True},
+        r"sum \+= x\[.*\] \* \(cast_float32\(code8\(w",
+    ),
+    "sums by block": (
+        onnx_model("(float[2, 64] x) => (float[2, 19] y) { y = MatMul(x, w) }", w=(64, 19)),
+        {"weights_type": "int4"},
+        r"(?s)kernel round: .*nibble pairs, 4 terms.*sum \+= sum1 \* ",
+    ),
     "sizes named as loops are": (
         onnx_model("(float[n, m, 5] x) => (float[n, m, 19] y) { y = MatMul(x, w) }", w=(5, 19)),
         {"dims": {"n": (1, 4), "m": (1, 30)}},
@@ -145,6 +161,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*W012")
 @pytest.mark.parametrize("case", CASES)
 def test_the_text_computes_the_model(case):
     source, keywords, shown = CASES[case]
@@ -159,7 +176,7 @@ def test_the_text_computes_the_model(case):
     shapes = {x.name: with_sizes(x.shape, sizes) for x in model.inputs}
     inputs = {name: random.standard_normal(shape, np.float32) for name, shape in shapes.items()}
     found = run_text(text, program, inputs)
-    for name, wanted in nnjit.evaluate(source, inputs).items():
+    for name, wanted in nnjit.evaluate(source, inputs, **keywords).items():
         assert_close(found[name], wanted)
 
 

@@ -11,6 +11,9 @@ from nnjit.ir.graph.functions import conv, pool, relu
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import Shorten, Window
 from nnjit.ir.kernel.steps import Product, leaves
+from nnjit.ir.schedule import Goals
+from nnjit.llvm import machine
+from nnjit.targets import runs_on
 from tests.graphs import AWKWARD, GOALS, RUNNABLE_GOALS, Sketch, goals_for, kinds
 from tests.targets import machines
 
@@ -101,10 +104,6 @@ def test_a_table_of_codes(words, width, format, axis, goals):
     sketch.check(coded(sketch, (words, width), axis=axis, **format).rows(indices), goals=goals)
 
 
-def operands(sketch, x, weights):
-    return sketch.builder.add(Shorten(), x), weights
-
-
 @settings(max_examples=30)
 @given(ROWS, DEPTHS, AWKWARD, st.booleans(), st.booleans(), RUNNABLE_GOALS)
 def test_bfloat16_on_both_sides(rows, depth, columns, is_computed, varies, goals):
@@ -162,6 +161,15 @@ WITH_MORE = {
 def test_every_format_on_every_machine(options):
     sketch, results = every_format()
     machines.check(sketch.model(*results), sketch.arrays, **options[1])
+
+
+@pytest.mark.parametrize("cpu", ["x86-64", "haswell", "alderlake", "znver4"])
+def test_every_format_on_each_kind_of_x86_that_runs_here(cpu):
+    target = machines.target_of(cpu=cpu)
+    if not runs_on(target, machine.host()):
+        pytest.skip(f"this processor cannot run code for {cpu}")
+    sketch, results = every_format()
+    sketch.check(*results, goals=Goals(target))
 
 
 @pytest.mark.parametrize("dtype", CODES)

@@ -142,7 +142,9 @@ def test_winograd_on_images_smaller_than_its_tiles(batch, height, width, size, d
     y = y + sketch.input(*y.shape, dtype=y.dtype) if has_residual else y
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(winograd, "choose", lambda *_: size)
-        assert "winograd" in kinds(sketch.check(y))
+        # Bytes take Winograd's form only where they are widened, which VNNI does not need.
+        goals = goals_for() if dtype == F32 else goals_for("generic")
+        assert "winograd" in kinds(sketch.check(y, goals=goals))
 
 
 def test_a_large_bias_does_not_swallow_a_long_sum():
@@ -168,7 +170,7 @@ def test_attention(batch, heads, queries, keys, size, goals):
 
 def test_attention_never_holds_the_whole_score_matrix():
     sketch = Sketch()
-    program = sketch.check(_attention(sketch, 1, 2, 701, 703, 8))
+    program = sketch.check(_attention(sketch, 1, 2, 701, 703, 8), goals=goals_for("avx2"))
     assert program.plan.bytes < 701 * 703 * 4 / 4
 
 

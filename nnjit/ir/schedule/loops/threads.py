@@ -10,18 +10,24 @@ from nnjit.ir.kernel.index import Axis
 from nnjit.ir.kernel.program import Call
 from nnjit.ir.kernel.steps import Leaf, Nest, Product, Repeat, Step, expressions, leaves, points
 from nnjit.ir.schedule.blocks import blocks, even_block, shares, split
-from nnjit.ir.sizes import Dim, Size, least, most, usual
+from nnjit.ir.sizes import Dim, Size, least, most, symbols_of, usual
 
 
 def share(call: Call, threads: int, lanes: int) -> Call:
-    work = usual(sum(times * _work(step) for step, times in leaves(call.steps))) // lanes
+    exact = sum(times * _work(step) for step, times in leaves(call.steps))
+    work = usual(exact) // lanes
     is_ordered = any(isinstance(step, Nest) and step.ordered for step, _ in leaves(call.steps))
     if threads == 1 or work < tuning.SHARED_WORK or is_ordered:
         return call
     wanted = min(threads * tuning.TASKS_PER_THREAD, work // tuning.TASK_WORK)
     tasks = tuple(repeat for step in call.steps for repeat in _tasks(step, wanted))
     count = sum(points(repeat.outer) for repeat in tasks)
-    return replace(call, steps=tasks, shared=True) if most(count) > 1 else call
+    if most(count) <= 1:
+        return call
+    # The lengths of blocks have names only within the kernel.
+    is_known = not any(x.name.startswith("<") for x in symbols_of(exact))
+    worth = exact // (lanes * tuning.SHARED_WORK) if is_known else 1
+    return replace(call, steps=tasks, shared=True, worth=1 if least(worth) >= 1 else worth)
 
 
 def _work(step: Leaf) -> Size:
@@ -49,7 +55,8 @@ def _tasks(step: Step, wanted: int) -> list[Repeat]:
     units = math.ceil(axis.size / unit)
     block = even_block(axis.size, unit, max(1, units // wanted) * unit)
     pieces = split(step, axis, blocks(axis.size, block))
-    if block == 1 and units < wanted:
+    is_short = block == 1 or (_may_be_one_tile(step) and units < tuning.FEW_PANELS)
+    if is_short and units < wanted:
         return [task for piece in pieces for task in _tasks(piece, wanted)]
     return pieces
 
@@ -62,6 +69,13 @@ def _varying_tasks(step: Leaf, axis: Axis, unit: int, wanted: int) -> list[Repea
         return split(step, axis, [shares(axis.size, unit, wanted)])
     (each,) = split(step, axis, [(number := Axis(axis.size), number.index, Axis(1))])
     return _tasks(each, wanted)
+
+
+def _may_be_one_tile(step: Leaf) -> bool:
+    """Whether its rows vary, down to too few to divide, as when a model generates text."""
+    if not isinstance(step, Product) or step.is_depthwise or step.lines:
+        return False
+    return isinstance(step.rows.size, Dim) and least(step.rows.size) <= step.tile.height
 
 
 def _axis_to_split(step: Leaf) -> tuple[Axis, int] | None:
@@ -77,5 +91,6 @@ def _axis_to_split(step: Leaf) -> tuple[Axis, int] | None:
         # Every thread reads the whole of the side that is not divided.
         is_tall = least(points((*step.lines, step.rows))) > usual(step.columns.size)
         has_few_panels = least(step.columns.size) < tuning.FEW_PANELS * step.tile.width
-        choices += by_rows + by_columns if is_tall or has_few_panels else by_columns + by_rows
+        rows_first = is_tall or (has_few_panels and not _may_be_one_tile(step))
+        choices += by_rows + by_columns if rows_first else by_columns + by_rows
     return next(((axis, unit) for axis, unit in choices if most(axis.size) > unit), None)
