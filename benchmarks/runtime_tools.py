@@ -4,6 +4,7 @@ A chain such as `minilm+transformer+dynamic` is a benchmark model after those to
 `python -m benchmarks.runtime_tools CHAIN...` makes its file.
 """
 
+import contextlib
 import logging
 import subprocess
 import sys
@@ -152,6 +153,14 @@ def path(chain: str) -> Path:
     return file
 
 
+def apply(tool: Tool, source: Path, file: Path, samples: Samples) -> None:
+    """In a folder that is then removed, since some tools leave whole models in the current one."""
+    source, file = source.resolve(), file.resolve()
+    with tempfile.TemporaryDirectory(dir=file.parent) as drafts, contextlib.chdir(drafts):
+        tool(source, draft := Path(drafts, file.name), samples)
+        draft.replace(file)
+
+
 def main(chain: str) -> None:
     name, *tools = chain.split("+")
     source, samples = models.path(name), [models.inputs(name, seed) for seed in range(1, 5)]
@@ -159,9 +168,7 @@ def main(chain: str) -> None:
     _FOLDER.mkdir(exist_ok=True)
     for tool in tools:
         if not (file := _FOLDER / f"{source.stem}+{tool}.onnx").exists():
-            with tempfile.TemporaryDirectory(dir=_FOLDER) as drafts:
-                TOOLS[tool](source, draft := Path(drafts, file.name), samples)
-                draft.replace(file)
+            apply(TOOLS[tool], source, file, samples)
         source = file
 
 
