@@ -42,14 +42,12 @@ def build_model(
 ) -> Model:
     """With `for_sizes`, an int8 model needs no samples, and what it computes means nothing."""
     is_placeholder = options.weights_mode == "placeholder"
-    # How a source holds its weights decides their layout, even where an archive has the values.
-    needs_weights |= bool(options.weights_type and options.weights)
     has_values = needs_weights and not is_placeholder
     model = source.build(parse_options(options, has_values))
     graph = use_integers(model.graph, model.payload)
     model = replace(model, name=symbol_prefix(options.name, model.name), graph=graph)
     model = calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
-    return narrowed(model, options, has_values=has_values)
+    return narrowed(model, options, reports=has_values)
 
 
 def target_for(model: Model, options: Options, *, in_process: bool = False) -> Target:
@@ -69,7 +67,7 @@ def lower(
     model: Model, target: Target, options: Options, *, shares_weights: bool = False
 ) -> Program:
     check_bounds(model.graph)
-    graph, has_values = model.graph, options.weights_mode not in ("archive", "placeholder")
+    graph, has_values = model.graph, options.holds_weights
     if options.weights_type != "float32":
         is_cheap = target.converts_float16 or options.optimize == "size"
         halves = ("bfloat16", *["float16"] * is_cheap)

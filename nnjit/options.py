@@ -82,6 +82,11 @@ class Options:
     def bounds(self) -> dict[str, Bounds]:
         return {name: size for name, size in self.dims.items() if isinstance(size, tuple)}
 
+    @property
+    def holds_weights(self) -> bool:
+        """Whether the artifact has the weights' values, so that its code may depend on them."""
+        return self.weights_mode not in ("archive", "placeholder")
+
     def with_absolute_paths(self) -> Options:
         """For a model that may compile later, in another folder or process."""
         # Not `abspath`, which would take `link/..` for the folder that holds the link.

@@ -10,16 +10,19 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nnjit.errors import NnjitError
+from nnjit.ir.graph.coded import through_index_maps
 from nnjit.ir.graph.evaluate import EvaluatedStream, Evaluator
 from nnjit.ir.graph.model import Model
 from nnjit.ir.graph.nodes import Node
-from nnjit.ir.graph.primitives import Elementwise, Result, Shorten, Softmax
+from nnjit.ir.graph.primitives import Elementwise, Result, RoundBlocks, Shorten, Softmax
 from nnjit.ir.graph.types import F32, F64, I8, U8, Array
 
 Frames: TypeAlias = Sequence[Sequence[Array]]
 """The inputs of successive calls. Results are the outputs of them all, in one list."""
 
 _TRIALS = 8
+_SUM_ERROR = 2.0**-18
+"""Of the largest result in a row. Winograd's convolution comes near it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,8 @@ class _Jostled(Evaluator):
             # Attention may round the powers, and divide afterwards.
             goes_up = operands[0].astype(F64).view(np.uint64) * self.key >= 2**63
             operands = [operands[0] * np.where(goes_up, 1 + 2**-8, 1 - 2**-8)]
+        elif isinstance(node.op, Shorten | RoundBlocks) and not _is_given(node.operands[0]):
+            operands = [self._blurred(operands[0])]
         value = super().compute(node, operands)
         is_spared = isinstance(node.op, Elementwise) and self.only_sums
         if value.dtype != F32 or not operands or isinstance(node.op, Result) or is_spared:
@@ -48,6 +53,17 @@ class _Jostled(Evaluator):
             goes_up = exact.view(np.uint64) * self.key >= 2**63
             moved = np.nextafter(value, np.where(goes_up, np.inf, -np.inf).astype(F32))
         return np.where((value == exact) | (value == 0) | np.isinf(value), value, moved)
+
+    def _blurred(self, x: Array) -> Array:
+        """A sum is off by more than its last bit, and near a tie that decides a far larger step."""
+        sizes = np.abs(x)
+        error = _SUM_ERROR * sizes.max(-1, keepdims=True, initial=0, where=np.isfinite(x))
+        goes_up = x.astype(F64).view(np.uint64) * self.key >= 2**63
+        return np.where(sizes > error, x + np.where(goes_up, error, -error), x)
+
+
+def _is_given(node: Node) -> bool:
+    return not through_index_maps(node)[-1].operands
 
 
 def _is_quantised(model: Model) -> bool:

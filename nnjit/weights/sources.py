@@ -44,8 +44,7 @@ class _Request:
 class Weights:
     """A source of weights. Its file is not touched until a tensor is checked or read.
 
-    A front end asks for each `tensor` as it builds its graph, and then calls `settle` if the job
-    needs weights.
+    A front end asks for each `tensor` as it builds its graph, and then calls `settle`.
     """
 
     def __init__(self, path: Path, place: Place | None = None) -> None:
@@ -88,9 +87,17 @@ class Weights:
         self._promised[promise := Lazy(type, lambda: resolve().read())] = resolve
         return promise
 
-    def settle(self, payload: Payload) -> None:
-        """Checks the tensors, and puts each in the place of its promise, with how it is stored."""
-        self.check()
+    def settle(self, payload: Payload, *, needs_weights: bool) -> None:
+        """Checks the tensors, and puts each in the place of its promise, with how it is stored.
+
+        That decides the kernels and their workspace, so even a header heeds a source that it finds.
+        """
+        try:
+            self.check()
+        except NnjitError:
+            if needs_weights:
+                raise
+            return
         payload.update({x: self._promised[y]() for x, y in payload.items() if y in self._promised})
 
     def check(self) -> dict[str, Lazy]:

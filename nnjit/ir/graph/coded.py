@@ -31,6 +31,13 @@ class Coded:
     axis: int
     block: int
 
+    @staticmethod
+    def of(decoded: Value) -> Coded:
+        """Undoes `decoded`."""
+        assert isinstance(decoded.op, Decode)
+        (codes, scales, zeros), (down, across) = decoded.operands, decoded.op.block
+        return Coded(codes, scales, zeros, 0 if across == 1 else 1, max(down, across))
+
     def real(self) -> Value:
         """Spelled out, which any use can take. Constant folding then widens it."""
         dtype, size = F64 if self.scales.dtype == F64 else F32, self.codes.shape[self.axis]
@@ -68,11 +75,15 @@ class Coded:
         block = (1, self.block) if self.axis else (self.block, 1)
         return builder.add(Decode(block), self.codes, self.scales, zeros)
 
+    def can_round(self, x: Value) -> bool:
+        """Whether its blocks run along x's last axis, which is fixed, in whole words of codes."""
+        is_along = self.axis == 0 and x.shape[-1] == self.codes.shape[0]
+        return self.can_stay and is_along and self.block % _WORD_OF_NIBBLES == 0
+
     def product(self, x: Value, *, rounds: bool = False) -> Value:
         """x times this [depth, columns] matrix. With `rounds`, x may be rounded to 8 bits."""
         weights, block = self.decoded(), math.gcd(self.block, ROUNDED_BLOCK)
-        suits = isinstance(weights.op, Decode) and self.axis == 0 and block >= _WORD_OF_NIBBLES
-        if not (rounds and suits) or x.shape[-1] != weights.shape[0]:
+        if not (rounds and self.can_round(x)):
             return x @ weights
         missing = -int(x.shape[-1]) % block
         codes = pad_axis(self.codes.bitcast(U8), 0, 0, missing).bitcast(self.codes.dtype)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from nnjit.errors import NnjitError
 from nnjit.ir.graph.builder import Builder, Value
 from nnjit.ir.graph.evaluate import constant_value
 from nnjit.ir.graph.nodes import Constant, Graph, Node
@@ -80,9 +81,12 @@ def _is_transposed(table: Node, right: Node, payload: Payload, by_value: bool) -
         (right.operands[0] if isinstance(right.op, Transpose) else right).op, Constant
     ):
         return False
-    ours, theirs = (
-        constant_value(x, payload).view(f"u{x.type.dtype.itemsize}") for x in (table, right)
-    )
+    try:
+        ours, theirs = (
+            constant_value(x, payload).view(f"u{x.type.dtype.itemsize}") for x in (table, right)
+        )
+    except NnjitError:
+        return False  # A job that needs the weights reports this.
     return all(
         np.array_equal(ours[at : at + 256], theirs.T[at : at + 256])
         for at in range(0, len(ours), 256)

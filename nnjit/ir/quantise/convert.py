@@ -14,6 +14,7 @@ import numpy as np
 
 from nnjit.errors import Code
 from nnjit.ir.graph.builder import Builder, Value
+from nnjit.ir.graph.coded import are_wide_weights
 from nnjit.ir.graph.functions import maximum, minimum, reduce
 from nnjit.ir.graph.nodes import Graph, Input, Node
 from nnjit.ir.graph.payload import Payload
@@ -86,7 +87,7 @@ def has_float_weights(node: Node) -> bool:
         return False
     weights = node.operands[1]
     terms = most(product(weights.type.shape[:-1]))
-    return weights.is_constant and 0 < terms <= _MOST_TERMS and most(node.type.size) > 0
+    return are_wide_weights(weights) and 0 < terms <= _MOST_TERMS and most(node.type.size) > 0
 
 
 def convert(graph: Graph, payload: Payload, survey: Survey | None) -> Graph:

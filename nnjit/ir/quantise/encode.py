@@ -14,6 +14,8 @@ SCALE_TYPE = "bfloat16"
 LARGEST = {"int4": 7, "int8": 127}
 # The steps that a block's extreme weight may be worth. The end with more codes is negative.
 _TRIED = {"int4": (-8, -7, -7.5, -8.5), "int8": (-127,)}
+_LARGEST_SCALE = 255 * 2.0**117
+"""The greatest bfloat16 that stays finite when a code of −8 multiplies it."""
 _ELEMENTS_AT_ONCE = 2**16
 
 
@@ -57,7 +59,8 @@ def choose_scales(weights: Array, kind: str) -> Array:
             # By least squares, the scale is agreement / size, and takes this much off the error.
             fits.append(agreement / np.maximum(size, 1))
             gains.append(agreement * fits[-1])
-        result[place] = extreme * np.choose(np.argmax(gains, 0), fits)
+        scales = extreme * np.choose(np.argmax(gains, 0), fits)
+        result[place] = np.clip(scales, -_LARGEST_SCALE, _LARGEST_SCALE)
     return result
 
 

@@ -21,13 +21,12 @@ from nnjit.ir.graph.primitives import (
     Window,
 )
 from nnjit.ir.graph.rewrite import rewrite
-from nnjit.ir.graph.types import F32, is_half, with_size
+from nnjit.ir.graph.types import F32, Shape, is_half, with_size
+from nnjit.ir.sizes import ceil_divide
 
 
 @dataclass(frozen=True)
 class Wishes:
-    rounds: bool = False
-    """Whether activations may be rounded to 8 bits."""
     halves: tuple[str, ...] = ("float16", "bfloat16")
     """The types of 16 bits to keep."""
     heeds_source: bool = True
@@ -43,7 +42,7 @@ def keep_narrow(graph: Graph, payload: Payload, wishes: Wishes) -> Graph:
         if (halves := _halves(weights, wishes)) is not None:
             return with_halves(value, halves) if halves.dtype.name in wishes.halves else None
         matrix = _coded(weights, wishes)
-        return with_codes(value, matrix, rounds=wishes.rounds) if matrix else None
+        return with_codes(value, matrix) if matrix else None
 
     return rewrite(graph, payload, narrow)
 
@@ -63,7 +62,7 @@ def with_halves(value: Value, weights: Value) -> Value:
     return value.builder.add(value.op, value.operands[0], weights)
 
 
-def with_codes(value: Value, matrix: Coded, *, rounds: bool) -> Value | None:
+def with_codes(value: Value, matrix: Coded) -> Value | None:
     """`matrix` is the weights, with all their axes but the last as its rows."""
     if not matrix.can_stay:
         return None
@@ -75,15 +74,16 @@ def with_codes(value: Value, matrix: Coded, *, rounds: bool) -> Value | None:
         case Gather():
             return value.builder.add(value.op, matrix.decoded().reshape(first.shape), second)
         case MatMul() if second.size == second.shape[-2] * second.shape[-1]:
-            return matrix.product(first, rounds=rounds).reshape(value.shape)
+            return matrix.product(first).reshape(value.shape)
         case Conv(windows, groups=1) if set(windows) == {Window(1)}:
-            return matrix.product(first, rounds=rounds)
+            return matrix.product(first)
         case Conv(groups=1):
             return value.builder.add(value.op, first, matrix.decoded().reshape(second.shape))
     return None
 
 
 def _halves(x: Value, wishes: Wishes) -> Value | None:
+    """The 16-bit floats that x widens."""
     if isinstance(x.op, Reshape | Transpose | Slice):
         inner = _halves(x.operands[0], wishes)
         return None if inner is None else x.builder.add(x.op, inner)
@@ -94,10 +94,11 @@ def _halves(x: Value, wishes: Wishes) -> Value | None:
 
 
 def _stored(x: Value, wishes: Wishes) -> list[Value]:
+    """`Lazy.stored`: one tensor of 16-bit floats, or codes and their scales, or nothing."""
     if not isinstance(x.op, Constant) or not wishes.heeds_source:
         return []
     parts = enumerate(x.builder.payload[x.op.name].stored)
-    return [x.builder.constant(f"{x.op.name}.{y.type.dtype.name}.{at}", y) for at, y in parts]
+    return [x.builder.constant(f"{x.op.name}.stored.{at}", part) for at, part in parts]
 
 
 def _coded(x: Value, wishes: Wishes) -> Coded | None:
@@ -118,6 +119,7 @@ def _coded(x: Value, wishes: Wishes) -> Coded | None:
 
 
 def _scaled(steps: Value, factors: Value) -> Coded | None:
+    """Matches (cast(codes) − repeat(zeros)) × repeat(scales), with or without the zeros."""
     steps, offsets = steps.operands if steps.op == Apply("subtract") else (steps, None)
     if not isinstance(steps.op, Cast) or steps.shape != factors.shape:
         return None
@@ -134,6 +136,10 @@ def _widens(x: Value) -> bool:
     return x.op == Cast(F32) and x.operands[0].dtype.itemsize < F32.itemsize
 
 
+def _block_counts(x: Value, axis: int, block: int) -> Shape:
+    return with_size(x.shape, axis, ceil_divide(x.shape[axis], block))
+
+
 def _in_blocks(x: Value) -> tuple[Value, int, int] | None:
     """What `repeat` has spread over blocks, with their axis and their length."""
     if _widens(x) or (x.op == Apply("multiply") and x.operands[1].scalar == 1):
@@ -142,7 +148,9 @@ def _in_blocks(x: Value) -> tuple[Value, int, int] | None:
         inner = _in_blocks(x.operands[0])
         return inner and (inner[0].transpose((1, 0)), 1 - inner[1], inner[2])
     if isinstance(x.op, Slice) and all((r.start, r.step) == (0, 1) for r in x.op.ranges):
-        x = x.operands[0]
+        inner = _in_blocks(x.operands[0])
+        # A slice may shorten the last block, and must leave every scale in use.
+        return inner if inner and inner[0].shape == _block_counts(x, *inner[1:]) else None
     if not isinstance(x.op, Reshape) or not isinstance((copies := x.operands[0]).op, Broadcast):
         return None
     source = copies.operands[0]

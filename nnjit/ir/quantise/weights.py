@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from nnjit.errors import Code, Diagnostic, error
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.coded import Coded
-from nnjit.ir.graph.nodes import Constant, Graph, Origin
+from nnjit.ir.graph.nodes import Constant, Graph, Node, Op, Origin
 from nnjit.ir.graph.payload import Lazy, Payload
-from nnjit.ir.graph.primitives import Gather
+from nnjit.ir.graph.primitives import Apply, Cast, Gather, IndexMap
+from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.rewrite import rewrite
 from nnjit.ir.graph.types import F32, Array, TensorType, dtype_named
 from nnjit.ir.quantise import encode
@@ -22,7 +24,8 @@ from nnjit.ir.sizes import ceil_divide
 
 LEAST_ELEMENTS = 1024
 """Smaller tensors save little, and are often those that a model is most sensitive to."""
-_LEAST_COLUMNS = 8
+_LEAST_SIDE = 8
+"""A thinner matrix would be mostly scales and padding, as codes."""
 _SAMPLED = 2**14
 
 
@@ -50,10 +53,12 @@ class Narrowing:
     """The graph must be simplified, so that scales are in the weights before those are rounded."""
 
     kind: str
-    rounds: bool
     _made: dict[_Matrix, tuple[Lazy, ...]] = field(default_factory=dict)
 
+    _spared: set[Op] = field(default_factory=set)
+
     def apply(self, graph: Graph, payload: Payload) -> Graph:
+        self._spared = set(_tables_of_factors(graph))
         return rewrite(graph, payload, self._narrow)
 
     def _narrow(self, value: Value) -> Value | None:
@@ -65,16 +70,15 @@ class Narrowing:
         tensor, is_coded = builder.payload[weights.op.name], self.kind in encode.LARGEST
         is_table = is_coded and value.op == Gather(0) and weights.rank == 2
         matrix = _Matrix(weights.op.name, value.node.origin, tensor, is_table)
-        if not tensor.learned or (is_coded and matrix.shape[1] < _LEAST_COLUMNS):
+        suits_codes = min(matrix.shape) >= _LEAST_SIDE and weights.op not in self._spared
+        if not tensor.learned or (is_coded and not suits_codes):
             return None
         tensors = self._made.get(matrix) or (self._codes if is_coded else self._halves)(matrix)
         stem = f"{matrix.name}.{'rows.' * is_table}{self.kind}"
         parts = [builder.constant(f"{stem}.{at}", x) for at, x in enumerate(tensors)]
         if is_coded:
             coded = Coded(parts[0], parts[1], None, 0, encode.BLOCK)
-            result = with_codes(
-                value, coded.transposed() if is_table else coded, rounds=self.rounds
-            )
+            result = with_codes(value, coded.transposed() if is_table else coded)
         else:
             result = with_halves(value, parts[0])
         if result is not None:
@@ -116,13 +120,14 @@ class Narrowing:
 
     def _unfit(self, matrix: _Matrix, found: str) -> Exception:
         message = f"the weights of `{matrix.origin.name}` have {found}"
-        hint = "`--weights-type bfloat16` has float32's range"
+        hint = "`--weights-type bfloat16` has infinities, and nearly float32's range"
+        hint = "leave out `--weights-type`" if self.kind == "bfloat16" else hint
         return error(Code.PRECISION, message, matrix.origin.place, hint)
 
     def report(self) -> Diagnostic:
         """The error is measured on evenly spaced columns of each tensor."""
         if not self._made:
-            message = f"no weights became {self.kind}: the model has no large ones in floats"
+            message = f"no weights became {self.kind}: they are in blocks, or too small or unsuited"
             return Diagnostic(Code.NARROWED, message)
         errors = {matrix: self._error(matrix) for matrix in self._made}
         sizes = [math.prod(matrix.shape) for matrix in errors]
@@ -141,6 +146,31 @@ class Narrowing:
         with np.errstate(all="ignore"):
             difference = encode.rounded(sample, self.kind).astype(float) - sample
         return float(np.linalg.norm(difference) / (np.linalg.norm(sample.astype(float)) or 1))
+
+
+def _tables_of_factors(graph: Graph) -> Iterator[Op]:
+    """Those whose rows multiply several computed rows each, as rotary cosines do each head.
+
+    The error of such a factor is not averaged away in a sum, so it is never made a code.
+    """
+    for node in graph.nodes:
+        for body in bodies(node.op):
+            yield from _tables_of_factors(body)
+        if node.op == Apply("multiply") and not any(x.is_constant for x in node.operands):
+            for rows in (found for x in node.operands for found in _look_ups(x)):
+                if rows.type.size != node.type.size:
+                    yield rows.operands[0].op
+
+
+def _look_ups(node: Node) -> Iterator[Node]:
+    """Those that the node is made of, by rearranging, converting, and multiplying by constants."""
+    computed = [x for x in node.operands if not x.is_constant]
+    is_scaled = node.op == Apply("multiply") and len(computed) == 1
+    if isinstance(node.op, Gather) and node.operands[0].is_constant:
+        yield node
+    elif is_scaled or isinstance(node.op, IndexMap | Cast):
+        for operand in computed:
+            yield from _look_ups(operand)
 
 
 def _percent(share: float) -> str:

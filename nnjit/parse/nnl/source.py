@@ -94,8 +94,8 @@ class NnlSource:
             limits.stop_if_over(errors)
         errors.raise_any()
         _check_shapes(inputs, options)
+        weights.settle(builder.payload, needs_weights=options.needs_weights)
         if options.needs_weights:
-            weights.settle(builder.payload)
             warnings += weights.warnings(_stored(weights, self.flow.operands.keys() - values))
 
         outputs = [(name, values[name]) for name in self.flow.outputs]

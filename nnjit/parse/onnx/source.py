@@ -118,7 +118,9 @@ class OnnxSource:
         graph = builder.graph(parameters.values(), [x for _, x in flat])
         if options.needs_weights:
             self._check_weights(graph, tensors)
-            if tensors.replacements is not None:
+        if tensors.replacements is not None:
+            tensors.replacements.settle(builder.payload, needs_weights=options.needs_weights)
+            if options.needs_weights:
                 notes += tensors.replacements.warnings(initializers(self.proto.graph))
         layers = tuple(_layers(translator.listed))
         settings = Settings(precision=options.precision)
@@ -138,8 +140,6 @@ class OnnxSource:
                 with errors.gather():
                     payload[proto.name].read()
         errors.raise_any()
-        if source is not None:
-            source.settle(payload)
 
     def _checked_outputs(self, results: Data, tensors: Tensors) -> list[tuple[str, Value]]:
         """Declared shapes are often stale or needlessly symbolic, so the computed ones stand."""

@@ -126,8 +126,9 @@ class TfliteSource:
         results = scope.run(calls, wanted)
         states, befores, afters = translation.variables.kept(results)
         warnings: tuple[Diagnostic, ...] = ()
+        if weights is not None:
+            weights.settle(builder.payload, needs_weights=options.needs_weights)
         if weights is not None and options.needs_weights:
-            weights.settle(builder.payload)
             warnings = weights.warnings(
                 entry.name for x in self.file.values() for entry in x.tensors
             )

@@ -32,9 +32,10 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
-def model_of(text, **initializers):
+def model_of(text, opset=21, **initializers):
     model = onnx_model(f"m {text}", **initializers)
-    model.ir_version, model.opset_import[0].version = 10, 21
+    model.ir_version, model.opset_import[0].version = 10, opset
+    model.opset_import.add(domain="com.microsoft", version=1)
     return model
 
 
@@ -93,6 +94,87 @@ def test_codes_that_something_else_reads_too_and_codes_in_a_loop():
     assert distance(nnjit.jit(model, weights_type="int4")(x), judged(model, x=x)) < 1e-2
 
 
+@pytest.mark.parametrize("shape", [(64, 40), (30, 48), (50, 48)])
+def test_scales_that_a_model_spreads_and_cuts_by_itself(shape):
+    text = f"""(float[3, {shape[0]}] x) => (float[3, n] y) {{ steps = Cast <to = 1> (codes)
+        copies = Expand(scales, blocks)  whole = Reshape(copies, matrix)
+        cut = Slice(whole, starts, ends)  w = Mul(steps, cut)  y = MatMul(x, w) }}"""
+    sizes = {"blocks": [2, 32, 48], "matrix": [64, 48], "starts": [0, 0], "ends": shape}
+    tensors = {"codes": (normal(*shape) * 20).astype(np.int8), "scales": normal(2, 1, 48)}
+    model = model_of(text, **tensors, **{name: np.array(x) for name, x in sizes.items()})
+    assert_close(nnjit.jit(model)(x := normal(3, shape[0])), judged(model, x=x))
+
+
+def n_bits(level, then="y = Identity(h)", **tensors):
+    text = f"""(float[3, 80] x) => (float[3, 32] y) {{ h = com.microsoft.MatMulNBits
+        <K = 80, N = 32, block_size = 32, accuracy_level = {level}> (x, codes, scales)  {then} }}"""
+    codes = np.random.default_rng(0).integers(256, size=(32, 3, 16), dtype=np.uint8)
+    return model_of(text, codes=codes, scales=normal(32, 3) / 8, **tensors)
+
+
+@pytest.mark.parametrize("level", [0, 4])
+def test_a_weights_type_decides_how_an_operators_own_blocks_are_summed(tmp_path, level):
+    model, x = n_bits(level), normal(3, 80)
+    assert_close(nnjit.jit(model, weights_type="int4")(x), judged(n_bits(4), x=x))
+    assert_close(nnjit.jit(model, weights_type="float32")(x), judged(n_bits(0), x=x))
+    assert weight_bytes(model, tmp_path, weights_type="float32") >= 80 * 32 * 4
+
+
+def test_calibration_leaves_an_operators_own_blocks(tmp_path):
+    model, x = n_bits(4, "y = MatMul(h, w)", w=normal(32, 32)), normal(3, 80)
+    np.save(samples := tmp_path / "x.npy", x)
+    found = nnjit.jit(model, precision="int8", calibration=samples)(x)
+    assert 0 < distance(found, judged(model, x=x)) < 2 * ERRORS["int8"]
+
+
+@pytest.mark.parametrize(("kind", "length"), [("float16", 5), ("int4", (1, 8))])
+@pytest.mark.parametrize(
+    "uses",
+    [
+        "e = Gather(table, x)  w = Transpose(table)  y = MatMul(e, w)",
+        "t = Transpose(last)  e = Gather(t, x)  y = MatMul(e, last)",
+        "e = Gather(table, x)  y = Gemm <transB = 1> (e, table)",
+        "e = Gather(table, x)  y = MatMul(e, last)",
+    ],
+)
+def test_a_tied_table_is_kept_once(tmp_path, uses, length, kind):
+    table, x = normal(96, 64), np.array([0, 95, -1, 17, 40])
+    model = model_of(f"(int64[n] x) => (float[n, 96] y) {{ {uses} }}", table=table, last=table.T)
+    options = {"weights_type": kind, "dims": {"n": length}, "target": "generic"}
+    assert distance(nnjit.jit(model, **options)(x), table[x] @ table.T) < 1.5 * ERRORS[kind]
+    assert weight_bytes(model, tmp_path, **options) == table.size * BITS[kind] / 8
+
+
+def test_a_table_can_be_inspected_without_its_external_data(tmp_path):
+    text = "(int64[5] x) => (float16[5, 96] y) { e = Gather(table, x)  y = MatMul(e, last) }"
+    table = normal(96, 64).astype(np.float16)
+    model, path = model_of(text, table=table, last=table.T), tmp_path / "m.onnx"
+    onnx.save(model, path, save_as_external_data=True, location="data")
+    (tmp_path / "data").unlink()
+    assert main(["inspect", str(path), "--optimize=size"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("opset", "rotation"),
+    [
+        (23, "y = RotaryEmbedding(x, cos, sin, at)"),
+        (21, "y = com.microsoft.RotaryEmbedding(x, at, cos, sin)"),
+    ],
+)
+def test_the_tables_of_a_rotary_embedding_never_become_codes(opset, rotation):
+    text = f"(float[1, 2, 3, 64] x, int64[1, 3] at) => (float[1, 2, 3, 64] y) {{ {rotation} }}"
+    model = model_of(text, opset, cos=np.cos(normal(64, 32)), sin=np.sin(normal(64, 32)))
+    x, at = normal(1, 2, 3, 64), np.array([[1, 5, 63]])
+    assert_close(nnjit.jit(model, weights_type="int4")(x, at), judged(model, x=x, at=at))
+
+
+@pytest.mark.parametrize("shape", [(2048,), (512, 4)])
+def test_a_thin_table_never_becomes_codes(shape):
+    text = f"(int64[2] x) => (float{[2, *shape[1:]]} y) {{ y = Gather(table, x) }}"
+    table, x = normal(*shape), np.array([3, 500])
+    assert (nnjit.jit(model_of(text, table=table), weights_type="int4")(x) == table[x]).all()
+
+
 def half_model():
     """Its table of embeddings is also its last layer."""
     text = """(int64[5] x) => (float16[5, 96] y) { e = Gather(table, x)  h = MatMul(e, w)
@@ -106,7 +188,10 @@ def test_a_half_precision_file_stays_so_with_one_copy_of_its_table(tmp_path):
     assert distance(nnjit.jit(model)(x).astype(float), judged(model, x=x)) < 1e-3
     for options in ({"target": "avx2"}, {"cpu": "cortex-a53"}, {"optimize": "size"}):
         assert weight_bytes(model, tmp_path, **options) == 2 * (96 + 64) * 64 + 4 * 64
-    assert weight_bytes(model, tmp_path, weights_type="int8") == (96 + 64) * 68
+    for mode in ("auto", "archive"):
+        options = {"weights_type": "int8", "weights_mode": mode}
+        assert weight_bytes(model, tmp_path, **options) == (96 + 64) * 68
+    assert distance(nnjit.jit(model, **options)(x).astype(float), judged(model, x=x)) < 2e-2
 
 
 GEMM = """(float[3, 128] x) => (float[3, 64] y) { y = Gemm <transB = 1> (x, w) }"""
@@ -136,6 +221,26 @@ def test_a_source_of_bfloat16_stays_so(tmp_path):
     model, x = model_of(MATMUL, w=np.zeros(w.shape, np.float32)), normal(3, 64)
     assert_close(nnjit.jit(model, weights=path)(x), x @ w.astype(float))
     assert weight_bytes(model, tmp_path, weights=path) == w.nbytes
+
+
+def test_a_header_has_the_workspace_that_a_narrow_source_needs(tmp_path):
+    type, path = gguf.GGMLQuantizationType.Q4_0, tmp_path / "w.gguf"
+    write_gguf(path, {"w": gguf.quantize(normal(64, 128), type)}, {"w": type})
+    model = model_of(GEMM.replace("3", "64"), w=normal(64, 128))
+    header, code = (
+        nnjit.compile(model, emit=kind, output=tmp_path / name, weights=path, target="avx2")
+        for kind, name in (("header", "alone.h"), ("obj", "m.o"))
+    )
+    assert header.workspace_bytes == code.workspace_bytes > 0
+
+
+def test_retrained_weights_fit_the_code_whichever_floats_their_source_has(tmp_path):
+    w, path = normal(64, 128, seed=1).astype(np.float16), tmp_path / "w.safetensors"
+    save_file({"w": w}, path)
+    model, x = model_of(MATMUL, w=normal(64, 128)), normal(3, 64)
+    options = {"weights_type": "float16", "weights_mode": "archive", "archive": tmp_path / "m.hnw"}
+    weight_bytes(model, tmp_path, weights=path, **options)
+    assert_close(nnjit.jit(model, **options)(x), x @ w.astype(float))
 
 
 @pytest.mark.parametrize("kind", BITS)
@@ -185,6 +290,14 @@ def test_weights_that_the_type_cannot_hold_are_refused(tmp_path, kind, value, ca
     with pytest.raises(NnjitError, match=f"E008.*`y` have values.* {cause}"):
         weight_bytes(model_of(MATMUL, w=w), tmp_path, weights_type=kind)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["int8", "int4"])
+def test_the_largest_floats_stay_finite_as_codes(kind):
+    w, x = normal(64, 128) * np.float32(5e37), np.eye(3, 64, dtype="f")
+    w[0] = np.finfo("f").min
+    found = nnjit.jit(model_of(MATMUL, w=w), weights_type=kind, strict_math=True)(x)
+    assert distance(found.astype(float), w[:3].astype(float)) < ERRORS[kind]
 
 
 def test_a_weights_type_needs_floats():
@@ -275,3 +388,11 @@ def test_the_commands_follow_the_narrow_model(tmp_path, flags, capsys):
         assert main([command[0], str(path), *command[1:], "--dim=n=24", flags]) == 0, (
             capsys.readouterr()
         )
+
+
+def test_a_sum_near_a_tie_of_bfloat16_fails_no_test(tmp_path):
+    text = """(float[1, 16, 16, 12] x) => (float[1, 32, 16, 12] y) {
+        a = Conv <pads = [1, 1, 1, 1]> (x, w)  r = Relu(a)  y = Conv(r, v) }"""
+    model = model_of(text, w=normal(64, 16, 3, 3) / 12, v=normal(32, 64, 1, 1) / 8)
+    onnx.save(model, path := tmp_path / "m.onnx")
+    assert main(["test", str(path), "--precision=bfloat16"]) == 0

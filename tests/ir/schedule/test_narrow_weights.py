@@ -183,10 +183,12 @@ def test_no_sum_of_extremes_saturates(target, dtype):
     sketch.check(weights.product(x, rounds=True), goals=goals_for(target))
 
 
-def test_a_block_that_is_zero_stays_so_and_a_nan_reaches_its_row():
+@pytest.mark.parametrize("dtype", [np.int8, ml_dtypes.int4])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_a_block_that_is_zero_stays_so_and_one_that_is_not_finite_gives_nans(dtype, value):
     sketch, x = Sketch(), np.zeros((3, 64), np.float32)
-    x[1, 40], x[2, :32] = np.nan, 1e-38
-    y = coded(sketch, (64, 16), np.int8).product(sketch.given(x), rounds=True)
+    x[1, 40], x[2, :32] = value, 1e-38
+    y = coded(sketch, (64, 16), dtype).product(sketch.given(x), rounds=True)
     _, (found,) = sketch.run(sketch.program(y))
     assert not found[0].any() and np.isnan(found[1]).all() and np.abs(found[2]).max() < 1e-30
 

@@ -82,7 +82,8 @@ def lower(
                 _KERNELS[type(op)](lowering, op)
             case _:
                 lowering.copy(node, lowering.home)
-        tensors.views[node] = lowering.home
+        if node not in tensors.rounded:
+            tensors.views[node] = lowering.home
         statements += lowering.calls
     for node, home in zip(graph.outputs, outputs, strict=True):
         lowering = Lowering(node, node, home, tensors, goals)

@@ -24,6 +24,7 @@ from nnjit.ir.sizes import Dim
 
 
 def round_blocks(lowering: Lowering, op: RoundBlocks) -> None:
+    """Stores codes, scales and sums, which only `blockwise` can read. The floats never exist."""
     node = lowering.anchor
     blocks, within = Axis(node.type.size // op.block), Axis(op.block)
     types = (I8, node.type.size), (F32, blocks.size), (I32, blocks.size)
@@ -39,8 +40,10 @@ def round_blocks(lowering: Lowering, op: RoundBlocks) -> None:
         Sweep(((found, compute("absolute", x)),)),
         Sweep(((total, code),), (Store(homes.codes.at(position), cast(code, I8)),)),
     )
+    # An infinity leaves codes that mean nothing. ∞ − ∞ makes their scale NaN, and so every sum.
+    checked = compute("add", largest, compute("subtract", largest, largest))
     stores = (
-        Store(homes.scales.at(blocks.index), compute("divide", largest, LARGEST_CODE)),
+        Store(homes.scales.at(blocks.index), compute("divide", checked, LARGEST_CODE)),
         Store(homes.sums.at(blocks.index), compute("negate", total)),
     )
     lowering.call("round", Nest((blocks,), stores, (within,), sweeps))
@@ -68,7 +71,10 @@ def decoding(
 
 
 def blockwise(lowering: Lowering) -> Product:
-    """The anchor multiplies rounded activations by coded weights."""
+    """The anchor multiplies rounded activations by coded weights. Each block adds to the total
+
+    (Σₖ x_code × code − zero × Σₖ x_code) × x_scale × scale.
+    """
     (x, weights), target = lowering.anchor.operands, lowering.goals.target
     assert isinstance(x.op, RoundBlocks)
     (depth, width), length = weights.type.fixed_shape, x.op.block
