@@ -40,6 +40,8 @@ def onnx_runtime(
     if is_judge:
         # Its fastest 8-bit products saturate on CPUs without VNNI.
         options.add_session_config_entry("session.x64quantprecision", "1")
+        # Unasked, it rounds to 8 bits the activations that meet dequantised 4-bit weights.
+        options.add_session_config_entry("session.qdq_matmulnbits_accuracy_level", "1")
     for tensor in onnx.load(file).graph.input if fixed else ():
         axes = tensor.type.tensor_type.shape.dim
         for axis, size in zip(axes, fixed[tensor.name].shape, strict=True):

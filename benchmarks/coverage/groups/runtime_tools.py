@@ -50,16 +50,18 @@ def _feeds(chain: str) -> list[Inputs]:
 
 
 def _results(file: Path, feeds: Sequence[Inputs]) -> list[np.ndarray]:
-    session = runtimes.onnx_runtime(file, 1, is_judge=True)
+    # With a judge's settings it finds no kernel for a product of int8 activations.
+    session = runtimes.onnx_runtime(file, 1, is_judge="qoperator-int8" not in file.name)
     return [y for inputs in feeds for y in session.run(None, inputs)]
 
 
 def _spread(file: Path, feeds: Sequence[Inputs]) -> float:
     model, random = onnx.load(file), np.random.default_rng(0)
     for tensor in model.graph.initializer:
-        if (x := numpy_helper.to_array(tensor)).dtype.kind == "f" and x.size > 1:
+        # A whole number may be an exponent.
+        if (x := numpy_helper.to_array(tensor)).dtype.kind == "f" and (x % 1).any():
             moved = np.nextafter(x, x * random.choice([0, 2], x.shape).astype(x.dtype))
-            tensor.CopyFrom(numpy_helper.from_array(moved, tensor.name))
+            tensor.CopyFrom(numpy_helper.from_array(np.asarray(moved), tensor.name))
     with tempfile.TemporaryDirectory() as folder:
         onnx.save(model, nudged := Path(folder, file.name))
         return difference(_results(nudged, feeds), _results(file, feeds))

@@ -143,3 +143,13 @@ def test_every_row_is_computed_when_their_number_has_a_factor(factor, height, mo
     for count in range(1, 14):
         sketch.sizes, sketch.arrays = {"n0": count}, [np.ones((count, factor, 8), np.float32)]
         np.testing.assert_allclose(sketch.run(program)[1][0], sketch.arrays[0] @ weights, atol=1e-5)
+
+
+@pytest.mark.parametrize(("length", "dtypes"), [(1, (U8, U8)), (22, (I8, U8)), (37, (U8, I8))])
+def test_products_of_computed_bytes_go_in_pairs(length, dtypes):
+    sketch, goals = Sketch(), goals_for()
+    tokens = sketch.size(length, 1, 64)
+    q, k, v = (sketch.input(tokens, 3, 9, dtype=dtypes[at]).move_axis(0, 1) for at in (0, 1, 1))
+    program = sketch.check((q @ k.move_axis(-1, -2)).cast(dtypes[0]) @ v, goals=goals)
+    steps = [step for call in program.calls if call.kind == "matmul" for step in call.kernel.steps]
+    assert not goals.target.is_x86 or [x.tile.instruction.name for x in steps] == ["pairs"] * 2

@@ -8,7 +8,7 @@ from nnjit.ir.graph.coded import is_decoded
 from nnjit.ir.graph.nodes import Node
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.primitives import MatMul
-from nnjit.ir.graph.types import Array, Shape, is_half, simplest
+from nnjit.ir.graph.types import I16, Array, Shape, is_half, simplest
 from nnjit.ir.kernel.expression import Access, Load, Space, Store, Total
 from nnjit.ir.kernel.index import Axis, Index, flatten, unflatten, untangle
 from nnjit.ir.kernel.layouts import PANEL_WIDTH
@@ -87,10 +87,11 @@ def tiled(
     is_adjacent = access.index.stride(parts[-1]) == 1 and access.is_dense_along(parts[-1])
     is_weights = bool(lowering.tensors.weights(right.node))
     is_panels = not is_weights and lowering.tensors.view(right.node).is_panels
+    takes_pairs = is_half(dtype) or (left.dtype == I16 and dtype.itemsize == 1)
     adjacent = 1
     if is_adjacent and is_weights and isinstance(parts[-1].size, int):
         adjacent = parts[-1].size
-    elif is_adjacent and is_half(dtype) and len(parts) == 1 and not is_weights and not is_panels:
+    elif is_adjacent and takes_pairs and len(parts) == 1 and not is_weights and not is_panels:
         # It is packed as the code runs, in pairs.
         adjacent = 1 if lowering.goals.saves_memory else min(2, most(depth.size))
     instruction = choose_instruction(lowering.goals.target, left.dtype, dtype, adjacent)

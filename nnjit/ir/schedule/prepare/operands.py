@@ -10,6 +10,7 @@ from nnjit.ir.graph.primitives import Conv, MatMul
 from nnjit.ir.graph.types import F32, I8, I16, I32, U8, is_half
 from nnjit.ir.quantise.integers import summed_axes
 from nnjit.ir.schedule.tile import instructions
+from nnjit.ir.sizes import most
 from nnjit.targets import Target
 
 
@@ -24,11 +25,16 @@ def widen_left(target: Target, value: Value) -> Value | None:
 
 def suit_operands(target: Target, value: Value) -> Value | None:
     """Converts the left side of an 8-bit product, mostly in the epilogue of the kernel before."""
-    if not isinstance(op := value.op, Conv | MatMul) or not value.operands[1].is_constant:
+    if not isinstance(op := value.op, Conv | MatMul):
         return None
     x, weights = value.operands
     if x.dtype not in (I8, U8) or (isinstance(op, Conv) and op.is_depthwise(weights.type)):
         return None
+    if not weights.is_constant:
+        # A computed matrix is packed in pairs as the code runs, which one row does not repay.
+        if not (target.is_x86 and isinstance(op, MatMul) and most(x.shape[-2]) > 1):
+            return None
+        return value.builder.add(op, beneath_index_maps(x, lambda y: y.cast(I16)), weights)
     if instructions.has_vnni(target) and weights.dtype == I8:
         wanted = U8
     elif target.is_x86:
