@@ -127,6 +127,29 @@ def test_a_found_size_needs_a_bound_ahead_of_time(tmp_path):
         nnjit.jit(FILLED, dims={"count": (0, 5)})(np.array([6]))
 
 
+def test_a_size_that_follows_from_a_found_one_needs_no_bound_of_its_own(loads, tmp_path):
+    """As in a vocoder: the frames are found, and then scaled in floats."""
+    model = onnx_model(
+        """m (int64 n) => (float y) {
+            whole = Range(zero, n, one)
+            frames = Cast<to = 1>(whole)
+            samples = Resize(frames, , up)
+            y = Resize(samples, , down)
+        }""",
+        zero=np.array(0),
+        one=np.array(1),
+        up=np.float32([300]),
+        down=np.float32([1 / 300]),
+    )
+    with pytest.raises(nnjit.NnjitError, match=r"--dim whole=0\.\.N") as failure:
+        nnjit.compile(model, emit="obj", output=tmp_path / "m.o")
+    assert len(failure.value.diagnostics) == 1
+    compiled = nnjit.jit(model)
+    for count in (3, 1000, 70):
+        np.testing.assert_array_equal(compiled(np.array(count)), np.arange(count))
+    assert len(loads) == 1
+
+
 def test_threads_may_bring_new_shapes_at_once():
     model = nnjit.jit(ROWS, threads=2)
     counts = np.random.default_rng(0).integers(1, 400, 200).tolist()

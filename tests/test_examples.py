@@ -1,7 +1,9 @@
 """The examples, built and run as their README says."""
 
+import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -227,3 +229,36 @@ def test_speech_to_text(tmp_path):
     script = EXAMPLES / "speech" / "transcribe.py"
     assert run(sys.executable, script, tmp_path, tmp_path, *files).splitlines() == expected
     assert all(expected) and expected[0] != expected[1]
+
+
+def test_text_to_speech(tmp_path):
+    """Piper itself, with its noise switched off in its settings."""
+    from huggingface_hub import hf_hub_download
+
+    needs.tool("espeak-ng")
+    name = "en/en_US/ljspeech/medium/en_US-ljspeech-medium.onnx"
+    try:
+        file, described = (hf_hub_download("rhasspy/piper-voices", x) for x in (name, f"{name}.json"))
+    except OSError as failure:
+        needs.missing(f"Piper could not be fetched: {failure}")
+    settings = json.loads(Path(described).read_text("utf-8"))
+    settings["inference"] |= {"noise_scale": 0, "noise_w": 0}
+    voice, speech = tmp_path / "voice.onnx", tmp_path / "speech.wav"
+    voice.symlink_to(file)
+    Path(f"{voice}.json").write_text(json.dumps(settings))
+    script, text = EXAMPLES / "speech" / "speak.py", "Hello. Well, how are you today?"
+    run(sys.executable, script, voice, speech, text)
+
+    symbols = {numbers[0]: symbol for symbol, numbers in settings["phoneme_id_map"].items()}
+    sentences = list(runpy.run_path(str(script))["pieces"](text, settings))
+    assert len(sentences) == 2
+    assert re.fullmatch(r"\^_h_(._)+\._\$", "".join(map(symbols.get, sentences[0][0])))
+    session, expected = onnxruntime.InferenceSession(file), []
+    for numbers in sentences:
+        inputs = {"input": numbers, "input_lengths": [numbers.size], "scales": [0, 1, 0]}
+        expected += [*session.run(None, inputs)[0].ravel(), *[0] * 4410]
+    with wave.open(str(speech)) as sound:
+        assert sound.getparams()[:3] == (1, 2, 22050)
+        found = np.frombuffer(sound.readframes(sound.getnframes()), "<i2") / (2**15 - 1)
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+    assert found.max() > 0.2

@@ -21,8 +21,7 @@ from nnjit import compiler, parse
 from nnjit.errors import Code, NnjitError
 from nnjit.in_process.bounds import Dimensions, Shapes
 from nnjit.ir.graph.model import Model, Tensor
-from nnjit.ir.graph.sizing import OutOfBounds, sizes_of_inputs
-from nnjit.ir.sizes import UNBOUNDED
+from nnjit.ir.graph.sizing import OutOfBounds, sizes_of_inputs, unbounded
 from nnjit.options import MOST_SIZE, Options
 from nnjit.parse.state import Stateful
 from nnjit.runtime.jit import Loaded
@@ -167,7 +166,7 @@ class Builds:
         model = built(self._source, options)
         # Capacities come first: with them, arithmetic on shapes may have no size left to find.
         for first_guesses in (_first_capacities, _first_found):
-            if firsts := first_guesses(model, options):
+            while firsts := first_guesses(model, options):
                 guesses = {x: (0, self._guesses.setdefault(x, n)) for x, n in firsts.items()}
                 options = replace(options, dims={**options.dims, **guesses})
                 model = built(self._source, options)
@@ -179,8 +178,8 @@ def _first_capacities(model: Model, options: Options) -> dict[str, int]:
     return {x.name: _FIRST_CAPACITY for x in model.lengths if x.name not in options.bounds}
 
 
-def _first_found(model: Model, _: Options) -> dict[str, int]:
-    names = [x.name for x in model.graph.symbols if x.is_found and x.most == UNBOUNDED]
+def _first_found(model: Model, options: Options) -> dict[str, int]:
+    names = [x.name for x in unbounded(model.graph) if x.is_found and x.name not in options.bounds]
     return {name: max(2, round(_FIRST_GUESS ** (1 / len(names)))) for name in names}
 
 

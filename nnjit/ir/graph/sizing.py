@@ -8,7 +8,7 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeAlias
 
 from nnjit.errors import Code, Errors, NnjitError, error
-from nnjit.ir.graph.nodes import Graph, Origin
+from nnjit.ir.graph.nodes import Graph, Input, Measure, Origin, ancestry
 from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.types import TensorType
 from nnjit.ir.sizes import UNBOUNDED, Condition, Dim, Symbol, most, value_of
@@ -28,10 +28,27 @@ class OutOfBounds(NnjitError):
         return failure
 
 
+def unbounded(graph: Graph) -> list[Symbol]:
+    """The sizes to bound next.
+
+    One that is computed from sizes alone waits for the others. Once they have bounds it may have
+    one too, or be a formula with no name.
+    """
+    lacking = [x for x in graph.symbols if x.most == UNBOUNDED]
+    derived = {
+        node.op.symbol
+        for node in graph.effects
+        if isinstance(node.op, Measure)
+        and node.op.symbol in lacking
+        and not any(isinstance(x.op, Input) for x in ancestry([node]))
+    }
+    return [x for x in lacking if x not in derived] or lacking
+
+
 def check_bounds(graph: Graph) -> None:
     """That memory can be planned: every size has a bound, and every tensor fits at those."""
     errors = Errors()
-    for symbol in (x for x in graph.symbols if x.most == UNBOUNDED):
+    for symbol in unbounded(graph):
         hint = (
             f"add --dim {shlex.quote(symbol.name)}={symbol.least}..N, with the most that it can be"
         )

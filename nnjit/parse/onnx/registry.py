@@ -57,6 +57,8 @@ class Site:
     element_type: Callable[[int], DType]
     """The type for one of ONNX's type numbers, at the precision that the user asked for."""
     dice: Dice
+    takes_angles: bool
+    """Whether the model has an Atan anywhere, so that it may take the phases of a spectrum."""
 
 
 class Unsupported(Exception):

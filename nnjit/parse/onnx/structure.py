@@ -42,6 +42,14 @@ def bodies(node: NodeProto) -> Iterator[GraphProto]:
     return (attribute.g for attribute in node.attribute if attribute.HasField("g"))
 
 
+def has_operator(nodes: Sequence[NodeProto], name: str) -> bool:
+    """Here or in a body."""
+    return any(
+        node.op_type == name or any(has_operator(body.node, name) for body in bodies(node))
+        for node in nodes
+    )
+
+
 def needs(node: NodeProto) -> set[str]:
     """The node's inputs, and the names that its bodies take from outside."""
     names = set(node.input)

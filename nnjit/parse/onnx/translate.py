@@ -53,12 +53,15 @@ class Translator:
         self.shaping_inputs: set[str] = set()
         """The inputs whose values some node needed at compile time."""
         self._translated = 0
+        self._takes_angles = False
 
     def model(
         self, model: ModelProto, inputs: Mapping[str, Value], outputs: Sequence[str] = ()
     ) -> list[Datum]:
         """Gives the named tensors, or else the model's outputs."""
         self.values |= inputs
+        graphs = model.graph, *model.functions
+        self._takes_angles = any(structure.has_operator(each.node, "Atan") for each in graphs)
         scope = Scope(ChainMap(self.values), opsets_of(model.opset_import))
         return self._graph(model.graph, scope, outputs)
 
@@ -180,8 +183,14 @@ class Translator:
             found.output_types(types, 0)
             inner = replace(scope, origin=self.builder.origin, is_listed=False)
             return self._expand(found.function(node, types), node, inputs, inner)
-        dice = Dice(self.generator, scope.path)
-        site = Site(self.builder, found.opset, len(node.output), self.tensors.element_type, dice)
+        site = Site(
+            self.builder,
+            found.opset,
+            len(node.output),
+            self.tensors.element_type,
+            Dice(self.generator, scope.path),
+            self._takes_angles,
+        )
         attributes = {each.name: self._attribute(each, node, scope) for each in node.attribute}
         return calls.call(operator, found, site, inputs, attributes)
 

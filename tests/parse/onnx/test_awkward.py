@@ -187,6 +187,35 @@ def test_fourier_transforms_of_any_length(length):
     check(parse(graph, 20), {"x": x}, [y, x])
 
 
+@pytest.mark.parametrize(
+    ("length", "transform"),
+    [(16, "STFT(x, n, , n)"), (20, "STFT(x, n, , n)"), (7, "DFT(x, n)"), (400, "DFT(x, n)")],
+)
+def test_the_phase_of_a_real_signal_s_first_bin(length, transform):
+    """With atan2 as PyTorch's exporter spells it."""
+    graph = f"""(float[4, {length}, 1] x) => (phase) {{
+        spectrum = {transform}
+        first = Gather<axis = -2>(spectrum, index)
+        real, imaginary = Split<axis = -1, num_outputs = 2>(first)
+        slope = Div(imaginary, real)
+        angle = Atan(slope)
+        is_up = Greater(imaginary, zero)
+        is_left = Less(real, zero)
+        up = Add(angle, pi)
+        down = Sub(angle, pi)
+        turned = Where(is_up, up, down)
+        phase = Where(is_left, turned, angle)
+    }}"""
+    model = parse(graph, n=length, index=0, zero=np.float32(0), pi=np.float32(np.pi))
+    x = normal(4, length, 1, scale=0.1) + np.float32([-1, 1, -0.3, 2])[:, None, None]
+    check(model, {"x": x})
+
+
+def test_a_real_signal_s_first_bin_is_real_if_no_phase_is_taken():
+    model = parse("(float[4, 20, 1] x) => (y) { y = DFT(x) }")
+    assert not nnjit.jit(model)(normal(4, 20, 1))[:, 0, 1].any()
+
+
 def test_determinants_pivot():
     x = normal(4, 5, 5)
     x[0, 0, 0], x[1, :, 2], x[2] = 0, 0, np.eye(5)[[1, 0, 2, 3, 4]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from onnx import TensorProto
 
 from nnjit.ir.graph.builder import Value
@@ -21,6 +22,22 @@ def _fitted(x: Value, length: int) -> Value:
     return pad(x, [0, length - x.shape[-2]], None, [-2])
 
 
+def _spectrum(x: Value, onesided: bool, site: Site) -> Value:
+    """The forward transform, with the phases that ONNX Runtime gives a real signal's first bin.
+
+    That bin is real, so where it is negative its phase is π or −π. Exporters spell atan2 with
+    `imaginary > 0`, which picks −π, though the model was trained on π. ONNX Runtime gives π all
+    the same: unless the length is a power of two, it rounds the imaginary part to a few times
+    −ε × real. A vocoder that was only ever heard there is distorted by an exact 0.
+    """
+    length = int(x.shape[-2])
+    y = transformed(x, bins := length // 2 + 1 if onesided else length)
+    if not site.takes_angles or x.shape[-1] != 1 or length.bit_count() == 1:
+        return y
+    is_first_imaginary = arange(x.builder, 2 * bins).reshape((bins, 2)).equals(1)
+    return where(is_first_imaginary, y.slice(-1, 0, 1) * -float(np.finfo(y.dtype).eps), y)
+
+
 @operator("DFT", since=20)
 def fourier_transform(
     x: Value,
@@ -29,6 +46,7 @@ def fourier_transform(
     *,
     inverse: bool = False,
     onesided: bool = False,
+    site: Site,
 ) -> Value:
     axis = x.axis(-2 if axis is None else axis)
     require(axis < x.rank - 1, "the last axis holds the real and imaginary parts")
@@ -43,7 +61,7 @@ def fourier_transform(
     if inverse:
         y = _conjugate(transformed(_conjugate(x), length)) / length
     else:
-        y = transformed(x, length // 2 + 1 if onesided else length)
+        y = _spectrum(x, onesided, site)
     return (y.slice(-1, 0, 1) if to_real else y).move_axis(-2, axis)
 
 
@@ -55,8 +73,9 @@ def fourier_transform_of_batch(
     axis: int = 1,
     inverse: bool = False,
     onesided: bool = False,
+    site: Site,
 ) -> Value:
-    return fourier_transform(x, dft_length, axis, inverse=inverse, onesided=onesided)
+    return fourier_transform(x, dft_length, axis, inverse=inverse, onesided=onesided, site=site)
 
 
 @operator("STFT")
@@ -67,6 +86,7 @@ def short_time_fourier_transform(
     frame_length: int | None = None,
     *,
     onesided: bool = True,
+    site: Site,
 ) -> Value:
     # PyTorch leaves out the last axis of a real signal.
     x = x.reshape((*x.shape, 1)) if x.rank == 2 else x
@@ -79,7 +99,7 @@ def short_time_fourier_transform(
     starts = arange(x.builder, count).reshape((count, 1)) * frame_step
     frames = take(x, (starts + arange(x.builder, length)).cast(I32), 1)
     frames = frames if window is None else frames * window.reshape((length, 1))
-    return transformed(frames, length // 2 + 1 if onesided else length)
+    return _spectrum(frames, onesided, site)
 
 
 @operator("MelWeightMatrix")
