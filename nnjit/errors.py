@@ -62,6 +62,7 @@ class Code(StrEnum):
     CORE_ASSUMED = "W010"
     NAME_CLASH = "W011"
     NARROWED = "W012"
+    CLASS_NUMBERS = "W013"
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def test_the_manual_counts_every_node_test():
     rows = node_tests.documented()
     assert rows.keys() == node_tests.by_operator().keys()
     passed = sum(int(row.split("|")[2]) for row in rows.values())
-    assert passed >= 2100
+    assert passed >= 2135
     assert f"{passed:,} of the {len(node_tests.cases()):,}" in node_tests.DOCUMENT.read_text()
 
 

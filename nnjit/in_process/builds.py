@@ -211,6 +211,6 @@ def built(source: parse.Source, options: Options) -> Model:
     """The caller gets no list of diagnostics, so those that bear on the results are raised."""
     model = compiler.build_model(source, options, needs_weights=options.archive is None)
     for diagnostic in model.warnings:
-        if diagnostic.code in (Code.UNUSED_WEIGHTS, Code.NARROWED):
+        if diagnostic.code in (Code.UNUSED_WEIGHTS, Code.NARROWED, Code.CLASS_NUMBERS):
             warnings.warn(str(diagnostic), stacklevel=1)
     return model

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from onnx import ModelProto, TensorProto, ValueInfoProto
 
 from nnjit import limits
-from nnjit.errors import Code, Errors, NnjitError, Place, error
+from nnjit.errors import Code, Diagnostic, Errors, NnjitError, Place, error
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.model import ANY_SHAPE, Layer, Model, Settings, Tensor
 from nnjit.ir.graph.nodes import Constant, Graph, Node, Origin, ancestry
@@ -18,6 +18,7 @@ from nnjit.ir.graph.primitives.control import bodies
 from nnjit.ir.graph.types import F32, F64, Array
 from nnjit.parse import dimensions
 from nnjit.parse.dimensions import Lessons
+from nnjit.parse.onnx import labels
 from nnjit.parse.onnx.compounds import Data, named
 from nnjit.parse.onnx.static import NotStatic, Specialiser
 from nnjit.parse.onnx.structure import expanded_size, initializers, repair_text
@@ -48,6 +49,8 @@ class OnnxSource:
     """Where an input of up to this many decides a size, `NotStatic` asks for its value."""
     constants: Mapping[str, Array] = field(default_factory=dict)
     """Inputs of the file's that are inputs no longer."""
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    """How to read each tensor that stands for names or maps."""
 
     @property
     def place(self) -> Place:
@@ -122,6 +125,11 @@ class OnnxSource:
             tensors.replacements.settle(builder.payload, needs_weights=options.needs_weights)
             if options.needs_weights:
                 notes += tensors.replacements.warnings(initializers(self.proto.graph))
+        notes += tuple(
+            Diagnostic(Code.CLASS_NUMBERS, f"output `{x.name}` {self.meanings[x.name]}", self.place)
+            for x in outputs
+            if x.name in self.meanings
+        )
         layers = tuple(_layers(translator.listed))
         settings = Settings(precision=options.precision)
         model = Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)
@@ -209,6 +217,7 @@ def read(model: object) -> OnnxSource:
 
     limits.NODES.check(expanded_size(proto), "the model, with its functions expanded,", place)
     repair_text(proto)
+    meanings = labels.make_numeric(proto)
     errors = Errors()
     constants = initializers(proto.graph)
     sides: dict[str, list[Tensor]] = {"input": [], "output": []}
@@ -222,7 +231,8 @@ def read(model: object) -> OnnxSource:
         errors.add(Code.MALFORMED_MODEL, "two inputs have the same name", place)
     errors.raise_any()
     folder = path and path.absolute().parent
-    return OnnxSource(proto, path, folder, tuple(sides["input"]), tuple(sides["output"]))
+    inputs, outputs = map(tuple, sides.values())
+    return OnnxSource(proto, path, folder, inputs, outputs, meanings=meanings)
 
 
 def _declared(info: ValueInfoProto, side: str, place: Place) -> Tensor:

@@ -254,6 +254,17 @@ def test_packed_blocks(name, size):
     check(model, {"x": x.ravel()}, by_reference(model, {"x": x.ravel()}))
 
 
+@pytest.mark.parametrize(
+    "name, size, halves", [(2, 84, 80), (3, 110, 106), (4, 144, 0), (5, 176, 0), (6, 210, 206)]
+)
+def test_packed_blocks_of_256(name, size, halves):
+    attributes = f'format = "gguf:q{name}_k", shape = [3, 256]'
+    model = parse(f"(uint8[{3 * size}] x) => (y) {{ y = DequantizePacked<{attributes}>(x) }}", 29)
+    x = np.random.default_rng(0).integers(0, 256, (3, size), "u1")
+    x[:, halves : halves + 4] = normal(3, 2).astype("f2").view("u1")
+    check(model, {"x": x.ravel()}, by_reference(model, {"x": x.ravel()}))
+
+
 def test_names_that_are_not_utf_8():
     model = parse("(float[3] x) => (y) { aXb = Neg(x) aYb = Abs(x) y = Sub(aXb, aYb) }")
     data = model.SerializeToString().replace(b"aXb", b"a\xe9b").replace(b"aYb", b"a\xe8b")

@@ -74,6 +74,20 @@ def test_branches_of_two_ranks_need_a_constant_condition():
     check(parse(graph, w=normal(3, 3), flag=False), {"x": normal(2, 3)}, [normal(2, 3).max()])
 
 
+def test_branches_of_two_ranks_cannot_follow_a_found_size():
+    graph = """(float[5] x) => (y) {
+        places = NonZero(x)
+        count = Size(places)
+        flag = Cast<to = 9>(count)
+        y = If(flag) <
+            then_branch = a () => (t) { t = Neg(x) },
+            else_branch = b () => (e) { e = ReduceMax<keepdims = 0>(x) }
+        >
+    }"""
+    failure = refusal(parse(graph))
+    assert failure.code == "E014" and "two ranks" in str(failure)
+
+
 def test_an_arm_that_does_not_fit_fails_only_the_calls_that_take_it():
     model, x = parse(BRANCHES.replace("OTHER", "Neg"), w=normal(4, 3)), normal(2, 3)
     assert not built(model).graph.symbols

@@ -11,9 +11,10 @@ from nnjit.errors import Code, NnjitError
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import DeadEnd, branch, loop
 from nnjit.ir.graph.functions import concat, fitted, maximum, part, take
+from nnjit.ir.graph.nodes import ancestry, symbols_in
 from nnjit.ir.graph.primitives.control import ENDLESS
 from nnjit.ir.graph.types import I64, IllTyped, Shape, TensorType, require, simplest
-from nnjit.ir.sizes import Size, equal, least, most, symbols_of
+from nnjit.ir.sizes import Size, Undecided, equal, least, most, symbols_of
 from nnjit.parse.onnx.compounds import Data, Datum, Form, flattened, forms_of, regrouped, tensor
 from nnjit.parse.onnx.entries import size_of
 from nnjit.parse.onnx.registry import Body, CompoundBody, Ints, Site, Unsupported, operator
@@ -67,7 +68,14 @@ def choose_branch(
         with suppress(_Unsettled):
             values = branch(flag, lambda: arm(then_branch), lambda: arm(else_branch))
             return regrouped(forms[0], values)
-    return then_branch() if known(flag, role) else else_branch()
+    try:
+        is_true = known(flag, role)
+    except Undecided:
+        # `--dim` only bounds a found size, so E015's advice to fix it would lead nowhere.
+        if all(x.is_found for x in symbols_in(tuple(node.op for node in ancestry([flag.node])))):
+            raise Unsupported(f"{role} cannot depend on a size that the model finds") from None
+        raise
+    return then_branch() if is_true else else_branch()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from nnjit.parse.onnx.registry import refuse
 
 refuse(
     "strings cannot be compiled",
-    *("RegexFullMatch", "StringConcat", "StringNormalizer", "StringSplit", "TfIdfVectorizer"),
+    *("RegexFullMatch", "StringConcat", "StringNormalizer", "StringSplit"),
 )
 refuse("files of images cannot be decoded", "ImageDecoder")
 refuse(
