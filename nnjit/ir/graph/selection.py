@@ -37,8 +37,8 @@ def coordinates(positions: Value, shape: Shape, axis: int) -> Value:
     return concat(digits, axis)
 
 
-def _overlaps(one: Value, others: Value, threshold: Value) -> Value:
-    """Whether the intersection over the union is above the threshold, for each of the others."""
+def _meeting(one: Value, others: Value) -> tuple[Value, Value]:
+    """Whether each of the others meets the one, and if so the intersection over the union."""
 
     def lengths(low: Value, high: Value) -> list[Value]:
         return [high.slice(0, at + 2, at + 3) - low.slice(0, at, at + 1) for at in (0, 1)]
@@ -49,7 +49,16 @@ def _overlaps(one: Value, others: Value, threshold: Value) -> Value:
     )
     shared = height * width
     union = first[0] * first[1] + second[0] * second[1] - shared
-    return ((height > 0) & (width > 0) & (shared / union > threshold)).reshape(others.shape[1:])
+    return (height > 0) & (width > 0), shared / union
+
+
+def overlap(one: Value, others: Value) -> Value:
+    return where(*_meeting(one, others), 0).reshape(others.shape[1:])
+
+
+def _overlaps(one: Value, others: Value, threshold: Value) -> Value:
+    meets, ratio = _meeting(one, others)
+    return (meets & (ratio > threshold)).reshape(others.shape[1:])
 
 
 def greedy_boxes(

@@ -15,11 +15,18 @@ from flatbuffers.number_types import Int32Flags
 
 from nnjit import limits
 from nnjit.errors import Code, NnjitError, Place, error
-from nnjit.ir.graph.types import BOOL, F16, I32, I64, NUMBERS, U8, U64, Array, DType, TensorType
+from nnjit.ir.graph.types import BOOL, F16, I8, I32, I64, NUMBERS, U8, U64, Array, DType, TensorType
+from nnjit.parse.tflite.storage import Level, Sparsity
 
 _VERSION = 3
 _CODE_SLOT = 10
 _DTYPES = {dtype.name.upper(): dtype for dtype in (*NUMBERS - {U64}, F16, BOOL)}
+_PACKED_BITS = {"INT4": 4, "INT2": 2}
+_DTYPES |= dict.fromkeys(_PACKED_BITS, I8)
+# A complex number moves about as one word, with the real part in its low half.
+_DTYPES["COMPLEX64"] = U64
+# Types that are newer than the `tflite` package.
+_NEW_TYPES = {19: "INT2", 20: "UINT4", 21: "FLOAT8_E4M3FN", 22: "FLOAT8_E5M2"}
 # A handle holds the number of a resource variable.
 _DTYPES["RESOURCE"] = I32
 # What the generated accessors raise on an offset that leads outside the file.
@@ -45,6 +52,9 @@ class Entry:
     is_variable: bool
     """Whether it keeps its value from one call to the next."""
     is_handle: bool
+    bits: int
+    """Of each stored element."""
+    sparsity: Sparsity | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,7 @@ class Call:
     intermediates: tuple[int, ...]
     """Tensors that only give the scales of values inside the operator."""
     options: dict[str, Any]
+    """A custom operator has one, `custom`, with its bytes."""
 
     @property
     def subgraphs(self) -> list[int]:
@@ -151,12 +162,12 @@ class _Reader:
 
     def _entry(self, tensor: Any, index: int) -> Entry:
         name, shape = self._text(tensor.Name()) or f"tensor_{index}", self._numbers(tensor, "Shape")
-        type_name = names_of(tflite.TensorType).get(tensor.Type(), f"number {tensor.Type()}")
+        type_names = _NEW_TYPES | names_of(tflite.TensorType)
+        type_name = type_names.get(tensor.Type(), f"number {tensor.Type()}")
         dtype, coding = _DTYPES.get(type_name, U8), tensor.Quantization()
         refusals = {
             f"is of type {type_name}": type_name not in _DTYPES,
-            "is sparse": tensor.Sparsity() is not None,
-            "has a custom quantisation": coding and coding.DetailsType(),
+            "is quantised in blocks or in a custom way": coding and coding.DetailsType(),
         }
         if min(shape, default=0) < 0:
             raise self._malformed(f"tensor `{name}` has the shape {list(shape)}")
@@ -173,6 +184,29 @@ class _Reader:
             next((reason for reason, holds in refusals.items() if holds), ""),
             tensor.IsVariable(),
             type_name == "RESOURCE",
+            _PACKED_BITS.get(type_name, 8 * dtype.itemsize),
+            self._sparsity(tensor.Sparsity()),
+        )
+
+    def _sparsity(self, table: Any) -> Sparsity | None:
+        if table is None:
+            return None
+        self._count(count := table.DimMetadataLength())
+        levels = tuple(self._level(table.DimMetadata(at)) for at in range(count))
+        order, blocked = (self._numbers(table, field) for field in ("TraversalOrder", "BlockMap"))
+        return Sparsity(order, blocked, levels)
+
+    def _level(self, table: Any) -> Level:
+        def vector(kind: int, stored: Any) -> Array:
+            name = names_of(tflite.SparseIndexVector).get(kind, "NONE")
+            values = None if name == "NONE" or stored is None else _opened(name, stored)
+            return values.ValuesAsNumpy() if values and values.ValuesLength() else np.zeros(0, I32)
+
+        is_dense = table.Format() == tflite.DimensionType.DENSE
+        return Level(
+            table.DenseSize(),
+            None if is_dense else vector(table.ArraySegmentsType(), table.ArraySegments()),
+            vector(table.ArrayIndicesType(), table.ArrayIndices()),
         )
 
     def _bytes(self, index: int, name: str) -> Array | None:
@@ -192,23 +226,35 @@ class _Reader:
         # A writer may fill in either field, and the accessor of the new one hides it below 127.
         number = max(code._tab.GetSlot(_CODE_SLOT, 0, Int32Flags), code.DeprecatedBuiltinCode())
         kind = names_of(tflite.BuiltinOperator).get(number, f"number {number}")
+        options = self._options(operator)
         if kind == "CUSTOM":
             kind = f"CUSTOM {self._text(code.CustomCode())}"
+            options = {"custom": self._vector(operator, "CustomOptions").tobytes()}
         inputs, outputs, inner = (
             self._numbers(operator, field) for field in ("Inputs", "Outputs", "Intermediates")
         )
-        return Call(kind, inputs, outputs, inner, self._options(operator))
+        return Call(kind, inputs, outputs, inner, options)
 
     def _options(self, operator: Any) -> dict[str, Any]:
         name = names_of(tflite.BuiltinOptions).get(operator.BuiltinOptionsType(), "NONE")
-        if name == "NONE" or (stored := operator.BuiltinOptions()) is None:
+        stored = operator.BuiltinOptions()
+        if name == "NONE":
+            name = names_of(tflite.BuiltinOptions2).get(operator.BuiltinOptions2Type(), "NONE")
+            stored = operator.BuiltinOptions2()
+        if name == "NONE" or stored is None:
             return {}
-        table = getattr(tflite, name)()
-        table.Init(stored.Bytes, stored.Pos)
+        table = _opened(name, stored)
         return {
             _keyword(field): self._numbers(table, field) if is_vector else getattr(table, field)()
             for field, is_vector in _fields(name).items()
         }
+
+
+def _opened(name: str, stored: Any) -> Any:
+    """A member of a union, as the table that it is."""
+    table = getattr(tflite, name)()
+    table.Init(stored.Bytes, stored.Pos)
+    return table
 
 
 def _keyword(field: str) -> str:

@@ -11,26 +11,26 @@ from nnjit.errors import Code
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import clip, maximum, minimum, where
 from nnjit.ir.graph.primitives import Rounding
-from nnjit.ir.graph.types import F32, I32, I64, INTEGERS, Array
+from nnjit.ir.graph.types import F32, F64, I16, I32, I64, INTEGERS, Array
 from nnjit.ir.quantise import integers
 from nnjit.parse.tflite.registry import Declared
 
-# The real bounds of each fused activation, by its number in the schema.
-_BOUNDS = {0: (-math.inf, math.inf), 1: (0, math.inf), 2: (-1, 1), 3: (0, 6)}
-ACTIVATIONS = {"RELU": 1, "RELU_N1_TO_1": 2, "RELU6": 3}
-_LARGEST_SCALE = 2**22
+# The real bounds of each fused activation, by its number in the schema. 256 is beyond those.
+_BOUNDS = {0: (-math.inf, math.inf), 1: (0, math.inf), 2: (-1, 1), 3: (0, 6), 256: (0, 1)}
+ACTIVATIONS = {"RELU": 1, "RELU_N1_TO_1": 2, "RELU6": 3, "RELU_0_TO_1": 256}
+LARGEST_SCALE, _LARGEST_WIDE_SCALE = 2**22, 2**13
 
 
 def round_away(x: Value) -> Value:
     # The float just under a half, with which no sum rounds across an integer that it should not.
-    whole = (abs(x) + float(np.nextafter(np.float32(0.5), 0, dtype=F32))).apply("floor")
+    whole = (abs(x) + float(np.nextafter(0.5, 0, dtype=x.dtype))).apply("floor")
     return where(x < 0, -whole, whole)
 
 
 def bounds(out: Declared, activation: int) -> tuple[float, float]:
     """Of the stored result."""
     if activation not in _BOUNDS:
-        raise out.builder.error(Code.UNSUPPORTED, f"fused activation {activation} is not supported")
+        raise out.builder.error(Code.UNSUPPORTED, f"nnjit lacks fused activation {activation}")
     if not out.is_quantised:
         return _BOUNDS[activation]
     steps = (np.array(_BOUNDS[activation], F32) / out.scale).astype(np.float64)
@@ -50,8 +50,8 @@ def activated(x: Value, out: Declared, activation: int = 0) -> Value:
     return x.cast(out.dtype) if out.is_quantised else x
 
 
-def checked(scales: Array | float, out: Declared) -> Array:
-    if not np.all(np.less(scales, _LARGEST_SCALE)):
+def checked(scales: Array | float, out: Declared, limit: float = LARGEST_SCALE) -> Array:
+    if not np.all(np.less(scales, limit)):
         raise out.unsupported(f"has a scale {np.max(scales):.3g} times finer than its operands'")
     return np.asarray(scales, np.float64)
 
@@ -65,15 +65,37 @@ def rounded_twice(x: Value, scales: Array | float, out: Declared, activation: in
     return activated(scaled, out, activation)
 
 
+def scaled_wide(x: Value, scales: Array) -> Value:
+    """The rule for int64 sums: a multiplier of 15 bits, and one rounding, ties upwards."""
+    multipliers, shifts = integers.fixed_point(scales)
+    short = np.minimum(multipliers + 2**15 >> 16, 2**15 - 1) * (shifts < integers.MOST_SHIFT)
+    places = np.maximum(shifts + 15, 1)
+    factor, half, count = (integers.table(x, y, I64) for y in (short, 1 << places - 1, places))
+    return (x * factor + half >> count).cast(I32)
+
+
+def rounded_wide(x: Value, scales: Array | float, out: Declared, activation: int = 0) -> Value:
+    scaled = scaled_wide(x, checked(scales, out, _LARGEST_WIDE_SCALE))
+    return activated(scaled + out.zero_point, out, activation)
+
+
+def _rounded_in_float64(x: Value, scales: Array, out: Declared, activation: int) -> Value:
+    steps = round_away(x.cast(F64) * integers.table(x, scales, F64))
+    return clip(steps + out.zero_point, *bounds(out, activation)).cast(out.dtype)
+
+
 def rounded_once(x: Value, scales: Array, out: Declared, activation: int = 0) -> Value:
     """The rule of FULLY_CONNECTED: a product in float64, ties away from zero.
 
     That is a staircase, and so is a product in fixed point. This finds the multiplier whose steps
-    all lie in the same places, which nearly always fits in 31 bits.
+    all lie in the same places, which nearly always fits in 31 bits. A result in int16
+    has too many steps for that.
     """
     low, high = bounds(out, activation)
     steps = int(max(high - out.zero_point, out.zero_point - low, 1))
     scales = checked(scales, out)
+    if out.dtype == I16 or x.dtype == I64:
+        return _rounded_in_float64(x, scales, out, activation)
     shifts = integers.fixed_point(scales)[1]
     edges = [_edges(scale, steps) for scale in scales]
     narrow = [_multiplier(x, 31 + int(shift)) for x, shift in zip(edges, shifts, strict=True)]
@@ -84,7 +106,7 @@ def rounded_once(x: Value, scales: Array, out: Declared, activation: int = 0) ->
 
     wide = [_multiplier(x, 61 + int(shift)) for x, shift in zip(edges, shifts, strict=True)]
     if None in wide:
-        raise out.unsupported("has a scale that fixed point cannot follow exactly")
+        return _rounded_in_float64(x, scales, out, activation)
     upper, lower = (integers.table(x, part, I64) for part in np.divmod(np.array(wide), 2**30))
     x = x.cast(I64)
     halves = x * upper + (x * lower >> 30) >> integers.table(x, shifts + 30, I64)
@@ -97,6 +119,8 @@ def _edges(scale: float, steps: int) -> Array:
     edges = np.ceil(np.minimum(halves / scale, 2.0**32))
     edges -= (edges - 1) * scale >= halves
     edges += edges * scale < halves
+    # One that was cut off is no true edge, and would contradict a true one before it.
+    edges = edges[edges < 2**32] if edges[0] <= 2**31 else edges
     return np.asarray(edges[: np.searchsorted(edges, -np.iinfo(I32).min, "right") + 1], I64)
 
 

@@ -19,7 +19,7 @@ from nnjit.parse.dimensions import Lessons
 from nnjit.parse.options import ParseOptions
 from nnjit.parse.source import check_names
 from nnjit.parse.tflite.file import File, Subgraph, decode
-from nnjit.parse.tflite.registry import Declared
+from nnjit.parse.tflite.registry import COMPLEX, Declared
 from nnjit.parse.tflite.translation import Scope, Translation
 from nnjit.weights.sources import open_weights
 
@@ -90,7 +90,9 @@ class TfliteSource:
         for at, (name, index) in enumerate(named):
             x = Declared(builder, entry := self.file[0].tensors[index])
             if entry.is_handle:
-                raise x.unsupported("is a handle, which cannot be an input or an output")
+                raise x.unsupported("is a handle and also an input or an output")
+            if x.dtype == COMPLEX:
+                raise x.unsupported("is complex and also an input or an output")
             has_one_scale = x.has_scales and entry.scales.size == 1
             coding = Quantisation(float(x.scale), x.zero_point) if has_one_scale else None
             tensors.append(Tensor(name, x.dtype, shapes[at] if shapes else entry.shape, coding))

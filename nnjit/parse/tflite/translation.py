@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +14,18 @@ from nnjit.ir.graph.builder import Builder, Value, Values
 from nnjit.ir.graph.model import Layer
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.payload import Lazy
-from nnjit.ir.graph.types import BOOL, I8, I32, I64, U8, TensorType
-from nnjit.parse.tflite import operators  # noqa: F401
+from nnjit.ir.graph.types import BOOL, I8, I32, I64, U8, Array, TensorType
+from nnjit.parse.tflite import operators, storage  # noqa: F401
 from nnjit.parse.tflite.file import Call, Entry, File, Subgraph
-from nnjit.parse.tflite.registry import OPERATORS, Declared, Operand, Site, constant_elements
+from nnjit.parse.tflite.refused import refusal
+from nnjit.parse.tflite.registry import (
+    OPERATORS,
+    Declared,
+    Operand,
+    Site,
+    constant_elements,
+    type_name,
+)
 from nnjit.parse.tflite.variables import Variables
 from nnjit.weights.formats.stored import as_array
 from nnjit.weights.sources import Weights
@@ -74,14 +82,14 @@ class Translation:
         firsts = {self.file[number].calls[at].kind: (number, at) for number, at in places[::-1]}
         errors = Errors()
         for place in sorted(place for kind, place in firsts.items() if kind not in OPERATORS):
-            with errors.gather(), self.builder.at(self.origin(*place)):
-                raise self.builder.error(Code.UNSUPPORTED, "this operator is not supported")
+            with errors.gather(), self.builder.at(origin := self.origin(*place)):
+                raise self.builder.error(Code.UNSUPPORTED, refusal(origin.kind))
         errors.raise_any()
 
     def declared(self, entry: Entry) -> Declared:
         tensor = Declared(self.builder, entry)
         if entry.refusal:
-            raise tensor.unsupported(f"{entry.refusal}, which is not supported")
+            raise tensor.unsupported(entry.refusal)
         return tensor
 
     def constant(self, tensor: Declared) -> Value:
@@ -92,15 +100,38 @@ class Translation:
     def _stored(self, tensor: Declared) -> Lazy:
         entry = tensor.entry
         type = TensorType(entry.dtype, entry.shape)
-        if entry.is_handle or (entry.data is None and type.size):
+        if entry.is_handle or (entry.data is None and type.size and not entry.sparsity):
             raise tensor.malformed("is used before it has a value")
-        data = np.zeros(0, U8) if entry.data is None else entry.data
-        if data.size != type.bytes:
-            raise tensor.malformed(f"has {data.size} bytes; expected {type.bytes} for {type}")
+        try:
+            read = self._reader(entry, type)
+        except storage.Misfit as misfit:
+            raise tensor.malformed(str(misfit)) from None
         is_learned = tensor.has_scales or (entry.dtype not in (I32, I64, BOOL) and type.rank > 0)
         if is_learned and self.weights is not None:
             return self.weights.tensor(entry.name, type, self.builder.origin.place)
-        return Lazy(type, lambda: as_array(data, type), is_learned)
+        return Lazy(type, read, is_learned)
+
+    def _reader(self, entry: Entry, type: TensorType) -> Callable[[], Array]:
+        data, count = np.zeros(0, U8) if entry.data is None else entry.data, int(type.size)
+        places = None
+        if entry.sparsity:
+            self.builder.spend_on_table(count, f"sparse tensor `{entry.name}`")
+            count = len(places := entry.sparsity.positions(entry.shape))
+        if data.size != (size := -(-count * entry.bits // 8)):
+            raise storage.Misfit(f"has {data.size} bytes; expected {size} for {type}")
+
+        def read() -> Array:
+            if entry.bits < 8:
+                elements = storage.unpacked(data, entry.bits, count)
+            else:
+                elements = as_array(data, type.with_shape((count,)))
+            if places is None:
+                return elements.reshape(entry.shape)
+            dense = np.zeros(entry.shape, entry.dtype)
+            dense.ravel()[places] = elements
+            return dense
+
+        return read
 
 
 class Scope:
@@ -137,11 +168,15 @@ class Scope:
     def define(self, index: int, value: Value) -> None:
         tensor, place = self._declared(index), self.builder.origin.place
         if tensor.entry.is_variable:
-            raise tensor.unsupported("is a variable, which cannot be an input or a result")
+            raise tensor.unsupported("is a variable and also an input or a result")
+        if tensor.entry.bits < 8:
+            raise tensor.unsupported(f"has {tensor.entry.bits} bits and is no constant")
         if index in self._values:
             raise tensor.malformed("is given a value twice")
         if value.dtype != tensor.dtype:
-            raise tensor.unsupported(f"is declared {tensor.dtype}, but its value is {value.dtype}")
+            raise tensor.unsupported(
+                f"is {type_name(tensor.dtype)} where its operator gives {type_name(value.dtype)}"
+            )
         value.type.check_limits(f"`{tensor.entry.name}`", place)
         self._values[index] = value
 
@@ -191,8 +226,8 @@ class Scope:
                 raise tensor.malformed("is a handle, which holds no numbers")
         if operator.dtypes:
             given[0].expect(*operator.dtypes)
-        for result in results if operator.keeps_coding else ():
-            result.expect_alike(given[0])
+        for result in results if operator.keeps_type else ():
+            result.expect(given[0].dtype)
         made = operator.function(first, *operands, **options)
         if len(values := [made] if isinstance(made, Value) else made) != len(results):
             message = f"expected {len(values)} outputs, found {len(results)}"

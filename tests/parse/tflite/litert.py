@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import flatbuffers
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
-from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
 import nnjit
+from benchmarks.litert import encoded, reference
 
 
 @dataclass
@@ -21,6 +20,7 @@ class Spec:
     axis: int = 0
     data: np.ndarray | None = None
     is_variable: bool = False
+    sparsity: object = None
 
 
 def constant(data, dtype, scale=None, zero_point=0, axis=0):
@@ -44,11 +44,11 @@ class Sheet:
         tensor, buffers = schema.TensorT(), self.model.buffers
         tensor.name, tensor.shape = f"t{len(self.graph.tensors)}", list(spec.shape)
         tensor.type = getattr(schema.TensorType, spec.dtype.upper())
-        tensor.isVariable = spec.is_variable
+        tensor.isVariable, tensor.sparsity = spec.is_variable, spec.sparsity
         if spec.scale is not None:
             coding = tensor.quantization = schema.QuantizationParametersT()
             coding.scale = np.ravel(spec.scale).tolist()
-            coding.zeroPoint = [spec.zero_point] * len(coding.scale)
+            coding.zeroPoint = np.broadcast_to(spec.zero_point, len(coding.scale)).tolist()
             coding.quantizedDimension = spec.axis
         if spec.data is not None:
             tensor.buffer = len(buffers)
@@ -67,8 +67,14 @@ class Sheet:
         return index
 
     def add(self, kind, operands, results, table=None, inner=(), **options):
-        """`table` names the operator's options, as `Conv2D` for `Conv2DOptions`."""
+        """`table` names the operator's options, as `Conv2D` for `Conv2DOptions`.
+
+        That of a custom operator is its bytes.
+        """
         code, operator = schema.OperatorCodeT(), schema.OperatorT()
+        if kind.startswith("CUSTOM "):
+            kind, code.customCode = kind.split()
+            operator.customOptions, table = list(table), None
         code.builtinCode = getattr(schema.BuiltinOperator, kind)
         code.deprecatedBuiltinCode = min(code.builtinCode, 127)
         code.version = 2 if kind == "BROADCAST_TO" else 1
@@ -76,7 +82,10 @@ class Sheet:
         operator.inputs = [*map(self.operand, operands)]
         operator.outputs = [*map(self._tensor, results if isinstance(results, list) else [results])]
         operator.intermediates = [*map(self._tensor, inner)] or None
-        if table:
+        if table and hasattr(schema.BuiltinOptions2, f"{table}Options"):
+            operator.builtinOptions2Type = getattr(schema.BuiltinOptions2, f"{table}Options")
+            operator.builtinOptions2 = getattr(schema, f"{table}OptionsT")(**options)
+        elif table:
             operator.builtinOptionsType = getattr(schema.BuiltinOptions, f"{table}Options")
             operator.builtinOptions = getattr(schema, f"{table}OptionsT")(**options)
         self.model.operatorCodes.append(code)
@@ -121,33 +130,9 @@ def load(path):
     return schema.ModelT.InitFromPackedBuf(path.read_bytes())
 
 
-def encoded(model):
-    builder = flatbuffers.Builder()
-    builder.Finish(model.Pack(builder), b"TFL3")
-    return bytes(builder.Output())
-
-
 def save(model, folder):
     (path := folder / "model.tflite").write_bytes(encoded(model))
     return path
-
-
-def reference(path):
-    """A function from a list of inputs to the list of outputs, which keeps the model's state."""
-    interpreter = Interpreter(str(path), experimental_op_resolver_type=OpResolverType.BUILTIN_REF)
-    interpreter.allocate_tensors()
-
-    def run(inputs):
-        pairs = list(zip(interpreter.get_input_details(), inputs, strict=True))
-        for details, array in pairs:
-            interpreter.resize_tensor_input(details["index"], array.shape, strict=True)
-        interpreter.allocate_tensors()
-        for details, array in pairs:
-            interpreter.set_tensor(details["index"], array)
-        interpreter.invoke()
-        return [interpreter.get_tensor(x["index"]) for x in interpreter.get_output_details()]
-
-    return run
 
 
 def samples(tensors, count, seed=0):

@@ -5,7 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tflite
+from ai_edge_litert.interpreter import OpResolverType
 
+import nnjit
+from benchmarks.litert import interpreted
+from nnjit import parse
+from nnjit.parse.tflite.file import names_of
+from nnjit.parse.tflite.refused import refusal
 from nnjit.parse.tflite.translation import OPERATORS
 from tests.parse.tflite import litert
 from tests.parse.tflite.litert import Spec, constant, one_operator
@@ -13,6 +20,7 @@ from tests.parse.tflite.litert import Spec, constant, one_operator
 SAME, VALID = 0, 1
 RELU, RELU_N1_TO_1, RELU6 = 1, 2, 3
 BOTH, FLOAT, INT8 = ("float32", "int8"), ("float32",), ("int8",)
+UINT8, INT16, INT32, OTHERS = ("uint8",), ("int16",), ("int32",), ("uint8", "int16")
 
 
 class Maker:
@@ -29,7 +37,9 @@ class Maker:
             return Spec(dtype, shape)
         zero_point = {"int8": 0, "uint8": 128}.get(dtype)
         zero_point = 0 if zero_point is None else zero_point + int(self.random.integers(-60, 60))
-        return Spec(dtype, shape, self.scale(scale), zero_point)
+        return Spec(
+            dtype, shape, self.scale(scale / 256 if dtype == "int16" else scale), zero_point
+        )
 
     def weights(self, x, shape, axis, *, stored=None, per_channel=True, scale=0.002):
         """With their bias."""
@@ -40,6 +50,11 @@ class Maker:
         weights = constant(self.random.integers(-127, 128, shape), "int8", scales, axis=axis)
         if self.dtype == "float32":
             return weights, constant(bias, "float32")
+        if self.dtype == "uint8":
+            scales = np.ravel(scales)[0]
+            weights = constant(weights.data.view("uint8"), "uint8", scales, 117)
+        if self.dtype == "int16":
+            return weights, constant(bias * 1e6, "int64", scales * x.scale)
         return weights, constant(bias * 3000, "int32", scales * x.scale)
 
 
@@ -103,10 +118,10 @@ case("FULLY_CONNECTED", FLOAT, dense({"stored": "int8", "per_channel": False}), 
 case("FULLY_CONNECTED", FLOAT, dense({"stored": "int8"}, asymmetricQuantizeInputs=True), "skewed")
 
 
-def transposed(size, extents, **options):
+def transposed(size, extents, stored=None, **options):
     def build(make):
         x = make.tensor(1, 4, 5, 3)
-        weights, bias = make.weights(x, (4, *size, 3), 0)
+        weights, bias = make.weights(x, (4, *size, 3), 0, stored=stored)
         return [ints(1, *extents, 4), weights, x, bias], make.tensor(), "TransposeConv", options
 
     return build
@@ -297,6 +312,225 @@ case("FILL", FLOAT, led_by(ints(2, 3), 1, shape=()))
 case("SHAPE", INT8, lambda make: ([make.tensor(2, 3)], Spec("int32"), "Shape", {"outType": 2}))
 
 
+def again(names, *dtypes):
+    """The cases that are there for int8, in other types."""
+    for name in names.split():
+        kind, _, build = CASES[f"{name}-int8"]
+        case(kind, dtypes, build, name.partition("-")[2])
+
+
+again("CONV_2D-strided CONV_2D-grouped DEPTHWISE_CONV_2D-multiplied TRANSPOSE_CONV-same", *OTHERS)
+again("FULLY_CONNECTED FULLY_CONNECTED-no-bias ADD SUB MUL RELU6 LEAKY_RELU GELU", *OTHERS)
+again("AVERAGE_POOL_2D-same MAX_POOL_2D-valid MEAN MEAN-one-scale SUM REDUCE_MAX MAXIMUM", *OTHERS)
+again("RESIZE_BILINEAR-halfPixelCenters RESIZE_BILINEAR-alignCorners PAD LESS", *OTHERS)
+again("HARD_SWISH PRELU CONCATENATION", "uint8")
+again("BATCH_MATMUL EXP GELU-approximate NOT_EQUAL", "int16")
+case(
+    "PRELU", INT16, lambda make: ([make.tensor(40, 9), make.tensor(9, dtype="int8")], make.tensor())
+)
+
+
+def coded(kind, dtype, scale, zero_point, table=None, source=0.05, **options):
+    """With a result whose quantisation the operator prescribes."""
+    result = Spec(dtype, (), scale, zero_point)
+    case(kind, [dtype], lambda make: ([make.tensor(200, 17, scale=source)], result, table, options))
+
+
+coded("LOGISTIC", "uint8", 1 / 256, 0)
+coded("LOGISTIC", "int16", 2**-15, 0, source=0.1)
+coded("TANH", "uint8", 1 / 128, 128)
+coded("TANH", "int16", 2**-15, 0, source=0.1)
+coded("SOFTMAX", "uint8", 1 / 256, 0, "Softmax", beta=1)
+coded("SOFTMAX", "int16", 2**-15, 0, "Softmax", beta=0.7)
+coded("LOG_SOFTMAX", "int8", 1 / 16, 127)
+coded("LOG_SOFTMAX", "uint8", 1 / 16, 255, source=0.2)
+coded("L2_NORMALIZATION", "int8", 1 / 128, 0, "L2Norm")
+coded("L2_NORMALIZATION", "uint8", 1 / 128, 128, "L2Norm")
+
+
+def fixed(*operands, results, table=None, **options):
+    return lambda make: (list(operands), results, table, options)
+
+
+for kind, scale in [("LOGISTIC", 2**-12), ("TANH", 2**-11)]:
+    build = fixed(Spec("int16", (3000,), scale), results=Spec("int16", (), 2**-15))
+    case(kind, INT16, build, "power-of-2")
+for kind in ("ADD", "SUB"):
+    terms = Spec("int16", (300,), 2**-12), Spec("int16", (300,), 2**-9)
+    build = fixed(*terms, results=terms[1], table=kind.title(), potScaleInt16=True)
+    case(kind, INT16, build, "power-of-2")
+for kind in ("ABS", "LOG"):
+    case(kind, ("int8", "int16"), unary())
+for kind in ("SQRT", "RSQRT"):
+    case(
+        kind, INT8, fixed(Spec("int8", (2000,), 0.031, -128), results=Spec("int8", (), 0.013, -128))
+    )
+
+
+def divided(make):
+    divisors = make.tensor(50)
+    steps = make.random.integers(1, 60, 50) * make.random.choice([-1, 1], 50)
+    stored = (divisors.zero_point + steps).astype(make.dtype)
+    scale = 1 if make.dtype == "int16" else 0.01
+    return (
+        [make.tensor(40, 50), replace(divisors, data=stored)],
+        make.tensor(scale=scale),
+        "Div",
+        {},
+    )
+
+
+case("DIV", ("int8", *OTHERS), divided)
+case("REDUCE_PROD", ("int8", "int16"), reducing((0,), 0.3))
+case("RELU_0_TO_1", BOTH, unary())
+case("SIGN", (*FLOAT, *INT32), unary())
+case("NEG", INT32, unary())
+case("ATAN2", FLOAT, binary(shapes=[(200,)] * 2))
+case("BITWISE_XOR", INT32, binary())
+case("RIGHT_SHIFT", INT32, binary())
+case("POW", INT32, fixed(Spec("int32", (20, 1)), ints(1, 2, 3), results=Spec("int32")))
+case("FLOOR_DIV", FLOAT, binary())
+case("FLOOR_MOD", FLOAT, binary())
+case("MEAN", INT32, reducing((1,), 1))
+case("FAKE_QUANT", FLOAT, unary("FakeQuant", min=-0.7, max=1.9, numBits=5))
+case("BITCAST", FLOAT, unary(result=Spec("int16")), "narrower")
+case("BITCAST", UINT8, fixed(Spec("uint8", (5, 4)), results=Spec("int32")), "wider")
+case("BUCKETIZE", FLOAT, unary("Bucketize", Spec("int32"), boundaries=[-1, 0, 0.25]))
+case("L2_POOL_2D", FLOAT, CASES["MAX_POOL_2D-same-float32"][2])
+case(
+    "LOCAL_RESPONSE_NORMALIZATION",
+    FLOAT,
+    # The reference kernel's window lacks its last channel, so here it covers them all.
+    moving(table="LocalResponseNormalization", radius=4, bias=1.5, alpha=0.3, beta=0.75),
+)
+for kind in ("REDUCE_ANY", "REDUCE_ALL"):
+    case(kind, ("bool",), reducing((0,), 1))
+case("CUMSUM", FLOAT, moving(ints(1), table="Cumsum"))
+case("CUMSUM", INT32, moving(ints(-2), table="Cumsum", exclusive=True, reverse=True))
+case("SELECT", BOTH, led_by(Spec("bool", (4,)), 2))
+case("RANK", FLOAT, unary(result=Spec("int32")))
+case("ZEROS_LIKE", FLOAT, unary())
+case("BROADCAST_ARGS", INT32, fixed(ints(3, 1, 2), ints(5, 1), results=Spec("int32")))
+for dtype, ends in [("int32", (9, -4, -3)), ("float32", (0.3, 2, 0.1))]:
+    case("RANGE", [dtype], fixed(*(constant(x, dtype) for x in ends), results=Spec(dtype)))
+case(
+    "GATHER",
+    FLOAT,
+    moving(ints((7, 0, 1), (2, 2, 5)), table="Gather", axis=2, batchDims=1),
+    "batched",
+)
+case("GATHER_ND", INT8, moving(ints(((1, 5), (0, 2)), ((1, 0), (1, 5)))))
+case("REVERSE_SEQUENCE", FLOAT, moving(ints(3, 8), table="ReverseSequence", seqDim=2, batchDim=0))
+case("MATRIX_DIAG", FLOAT, moving())
+case("MATRIX_SET_DIAG", FLOAT, moving(Spec("float32", (2, 3)), shape=(2, 3, 5)))
+case(
+    "DYNAMIC_UPDATE_SLICE",
+    FLOAT,
+    moving(Spec("float32", (2, 3)), Spec("int32", (2,)), shape=(90, 70)),
+)
+case("WHERE", ("bool",), unary(result=Spec("int64")))
+case("UNIQUE", INT32, fixed(Spec("int32", (200,)), results=[Spec("int32")] * 2, table="Unique"))
+case(
+    "TOPK_V2",
+    BOTH,
+    lambda make: ([x := make.tensor(9, 70), constant(20, "int32")], [x, Spec("int32")]),
+)
+case(
+    "ONE_HOT",
+    FLOAT,
+    fixed(
+        Spec("int32", (9, 7)),
+        constant(90, "int32"),
+        constant(2, "float32"),
+        constant(-1, "float32"),
+        results=Spec("float32"),
+        table="OneHot",
+        axis=1,
+    ),
+)
+ROWS, PAIRS = Spec("float32", (4, 3)), ints((1, 0), (0, 2), (1, 0), (2, 1))
+case("SCATTER_ND", FLOAT, fixed(PAIRS, ROWS, ints(3, 4, 3), results=ROWS))
+case(
+    "SPARSE_TO_DENSE",
+    FLOAT,
+    fixed(
+        PAIRS,
+        ints(3, 4),
+        Spec("float32", (4,)),
+        constant(7, "float32"),
+        results=ROWS,
+        table="SparseToDense",
+    ),
+)
+case("SEGMENT_SUM", FLOAT, fixed(ROWS, ints(0, 0, 1, 2), results=ROWS))
+for kind in ("SUM", "PROD", "MAX", "MIN"):
+    case(f"UNSORTED_SEGMENT_{kind}", FLOAT, fixed(ROWS, ints(2, -1, 0, 2), ints(4), results=ROWS))
+
+
+def embedding(**how):
+    def build(make):
+        table, _ = make.weights(None, (9, 5), 0, **how)
+        return [ints(8, 0, 3, 3), table], make.tensor()
+
+    return build
+
+
+case("EMBEDDING_LOOKUP", FLOAT, embedding())
+case("EMBEDDING_LOOKUP", FLOAT, embedding(stored="int8"), "weights-only")
+case(
+    "TRANSPOSE_CONV",
+    FLOAT,
+    transposed((3, 4), (8, 10), "int8", strideH=2, strideW=2),
+    "weights-only",
+)
+
+
+def by_weights(axis, per_channel, **options):
+    def build(make):
+        x = make.tensor(2, 5, 7)
+        weights, _ = make.weights(x, (7, 7), axis, stored="int8", per_channel=per_channel)
+        return [x, weights], make.tensor(), "BatchMatMul", options
+
+    return build
+
+
+case("BATCH_MATMUL", ("float32", "int16"), by_weights(0, False, adjY=True), "weights")
+case("BATCH_MATMUL", FLOAT, by_weights(1, True, asymmetricQuantizeInputs=True), "skewed")
+
+
+def volumes(*first, **options):
+    def build(make):
+        x = make.tensor(2, 4, 5, 6, 3)
+        weights, bias = make.weights(x, (2, 3, 2, 3, 3), 4)
+        operands = [*first, weights, x] if first else [x, weights]
+        settings = {"strideD": 1, "strideH": 2, "strideW": 3, "dilationDFactor": 2, **options}
+        return [*operands, bias], make.tensor(), "Conv3D", settings
+
+    return build
+
+
+case("CONV_3D", FLOAT, volumes(fusedActivationFunction=RELU))
+case("CONV_3D_TRANSPOSE", FLOAT, volumes(ints(2, 4, 10, 17, 3)))
+
+
+def of_mediapipe(padding, size, *extents):
+    def build(make):
+        x = make.tensor(1, 4, 5, 3)
+        options = np.int32([padding + 1, 2, 2]).tobytes()
+        return (
+            [x, *make.weights(x, (4, size, size, 3), 0)],
+            make.tensor(1, *extents, 4),
+            options,
+            {},
+        )
+
+    return build
+
+
+case("CUSTOM Convolution2DTransposeBias", FLOAT, of_mediapipe(SAME, 3, 8, 10), "same")
+case("CUSTOM Convolution2DTransposeBias", FLOAT, of_mediapipe(VALID, 4, 10, 12))
+
+
 def model_of(name, seed=0):
     kind, dtype, build = CASES[name]
     operands, results, table, options = (*build(Maker(dtype, [seed, *name.encode()])), None, {})[:4]
@@ -329,6 +563,56 @@ def test_a_scale_on_wide_integers_changes_nothing(kind, dtype, tmp_path):
 
 
 def test_every_operator_has_a_case():
-    """Those that take a site are tested in test_control.py and test_recurrent.py."""
+    """Those that take a site are tested in the other files, as are those listed."""
     plain = {kind for kind, operator in OPERATORS.items() if not operator.takes_site}
-    assert {kind for kind, _, _ in CASES.values()} == plain
+    elsewhere = {"DENSIFY", "RFFT2D", "REAL", "IMAG", "COMPLEX_ABS"}
+    assert plain - {kind for kind, _, _ in CASES.values()} == elsewhere
+
+
+def test_every_builtin_compiles_or_has_a_reason():
+    for kind in names_of(tflite.BuiltinOperator).values():
+        assert (kind in OPERATORS) != (": " in refusal(kind)) or kind == "STABLEHLO_COMPOSITE"
+
+
+@pytest.mark.parametrize("kind", ["MUL", "PRELU", "ABS", "RELU6", "SOFTMAX"])
+def test_int16_is_fine_enough_to_show_the_last_bit_of_a_multiplier(kind, tmp_path):
+    model = model_of(f"{kind}-int16", seed=5)
+    model.subgraphs[0].tensors[0].shape[0] *= 200
+    path = litert.save(model, tmp_path)
+    litert.assert_matches(path, litert.samples(parse.read(path).inputs, 4)[3:])
+
+
+@pytest.mark.parametrize(("kind", "scale"), [("SQRT", 1e-4), ("RSQRT", 2e-4)])
+def test_roots_in_int16(kind, scale, tmp_path):
+    """LiteRT fails on a negative number."""
+    model = one_operator(kind, [Spec("int16", (2**15,), 3e-4)], Spec("int16", (), scale))
+    litert.assert_matches(litert.save(model, tmp_path), [[np.arange(2**15, dtype=np.int16)]])
+
+
+def test_a_local_response_norm_has_the_window_of_the_default_kernel():
+    options = {"radius": 1, "bias": 1.5, "alpha": 0.3, "beta": 0.75}
+    x, kind = Spec("float32", (1, 2, 3, 7)), "LOCAL_RESPONSE_NORMALIZATION"
+    data = litert.encoded(one_operator(kind, [x], x, "LocalResponseNormalization", **options))
+    (inputs,) = litert.samples((compiled := nnjit.jit(data)).inputs, 1)
+    litert.assert_same([compiled(*inputs)], interpreted(data, OpResolverType.AUTO)(inputs))
+
+
+@pytest.mark.parametrize("lengths", [(1, 256), (4, 8)])
+def test_a_spectrum_and_its_parts(lengths, tmp_path):
+    sheet, x, spectrum = litert.Sheet(), Spec("float32", (2, 3, 200)), Spec("complex64")
+    bins = sheet.add("RFFT2D", [x, ints(*lengths)], spectrum)
+    rows = sheet.add("RESHAPE", [bins, ints(2, -1)], spectrum)
+    parts = (sheet.add(kind, [rows], Spec("float32")) for kind in ("REAL", "IMAG", "COMPLEX_ABS"))
+    sheet.close(*parts)
+    litert.assert_matches(litert.save(sheet.model, tmp_path), count=1)
+
+
+def test_a_composite_is_its_subgraph():
+    sheet, x = litert.Sheet(), Spec("float32", (3,))
+    inner = litert.Sheet(sheet.model)
+    options = {
+        "name": "square",
+        "decompositionSubgraphIndex": inner.close(inner.add("SQUARE", [x], x)),
+    }
+    sheet.close(sheet.add("STABLEHLO_COMPOSITE", [x], x, "StableHLOComposite", **options))
+    assert nnjit.jit(litert.encoded(sheet.model))(np.float32([1, -2, 3])).tolist() == [1, 4, 9]

@@ -122,6 +122,91 @@ def test_lstm_with_peepholes_and_a_projection(dtype, units, tmp_path):
     litert.assert_follows(litert.save(lstm(dtype, "peepholes projection", units=units), tmp_path))
 
 
+def with_bytes(model):
+    """Its matrices and peepholes become int8, and all else stays float32."""
+    graph = model.subgraphs[0]
+    inputs = graph.operators[0].inputs
+    for at, index in enumerate(inputs):
+        tensor = graph.tensors[index]
+        if (
+            index >= 0
+            and tensor.buffer
+            and (len(tensor.shape) == 2 or (len(inputs) == 24 and at in (9, 10, 11)))
+        ):
+            buffer = model.buffers[tensor.buffer]
+            scale = abs(numbers := buffer.data.view(np.float32)).max() / 127
+            buffer.data = np.rint(numbers / scale).astype(np.int8).view(np.uint8)
+            tensor.type = litert.schema.TensorType.INT8
+            tensor.quantization = litert.schema.QuantizationParametersT(
+                scale=[scale], zeroPoint=[0]
+            )
+    return model
+
+
+def recast(model, kind, table, inputs=None, outputs=1, **options):
+    """Another operator on the same tensors. `inputs` picks from the old one's; None is a gap."""
+    graph, operator = model.subgraphs[0], model.subgraphs[0].operators[0]
+    specs = []
+    for at in inputs or range(len(operator.inputs)):
+        if at is None or operator.inputs[at] < 0:
+            specs.append(None)
+            continue
+        tensor = graph.tensors[operator.inputs[at]]
+        data = model.buffers[tensor.buffer].data
+        data = None if data is None else np.roll(data.view(np.float32), len(specs))
+        specs.append(Spec("float32", tensor.shape, data=data, is_variable=tensor.isVariable))
+    results = [Spec("float32")] * outputs
+    return one_operator(kind, specs, results, table, fusedActivationFunction=TANH, **options)
+
+
+def rnn(kind, table, shape, batch, directions=1, outputs=1, **options):
+    make, state = Maker("float32", 0), Spec("float32", (batch, 4), is_variable=True)
+    operands = [make.tensor(*shape)]
+    for _ in range(directions):
+        operands += [weights(make, 4, 5), weights(make, 4, 4), weights(make, 4), state]
+    operands += [None] * 3 * (directions - 1)
+    results = [make.tensor()] * outputs
+    return one_operator(kind, operands, results, table, fusedActivationFunction=TANH, **options)
+
+
+def one_step(model):
+    model.subgraphs[0].tensors[0].shape = [2, 5]
+    return model
+
+
+BOTH_WAYS = [0, *range(1, 18), *range(1, 18), 18, 19, 18, 19, *[None] * 9]
+RELATIVES = {
+    "lstm in bytes": with_bytes(lstm("float32", "peepholes projection")),
+    "skewed lstm": with_bytes(lstm("float32", "norm", asymmetricQuantizeInputs=True)),
+    "svdf in bytes": with_bytes(svdf("float32")),
+    "lstm step": one_step(recast(lstm("float32", "projection"), "LSTM", "LSTM")),
+    "lstm both ways": recast(
+        lstm("float32", "peepholes"),
+        "BIDIRECTIONAL_SEQUENCE_LSTM",
+        "BidirectionalSequenceLSTM",
+        BOTH_WAYS,
+        2,
+        timeMajor=False,
+    ),
+    "rnn step": rnn("RNN", "RNN", (2, 5), 2),
+    "rnn in bytes": with_bytes(rnn("UNIDIRECTIONAL_SEQUENCE_RNN", "SequenceRNN", (2, 3, 5), 2)),
+    "rnn both ways": rnn(
+        "BIDIRECTIONAL_SEQUENCE_RNN",
+        "BidirectionalSequenceRNN",
+        (2, 3, 5),
+        3,
+        2,
+        timeMajor=True,
+        mergeOutputs=True,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RELATIVES)
+def test_relatives(name, tmp_path):
+    litert.assert_follows(litert.save(RELATIVES[name], tmp_path))
+
+
 def test_a_sequence_whose_length_varies(tmp_path):
     """Calls of any lengths go on as one long sequence does."""
     model = lstm("int8", shape=(2, 20, 5))
@@ -149,7 +234,7 @@ REFUSED = {
         altered(svdf("float32", memory=1), 4, isVariable=False, buffer=3, shape=[6]),
     ),
     "is both a variable and a constant": ("E014", altered(svdf("float32"), 1, isVariable=True)),
-    "its activation must be a ReLU": ("E014", svdf("int8", activation=RELU6)),
+    "other than a ReLU": ("E014", svdf("int8", activation=RELU6)),
     "an input or the output is missing": ("E013", altered(svdf("int8"), inputs=[2])),
     "a gate lacks its weights": ("E013", altered(lstm("float32"), inputs=[5])),
     "only some of its gates": ("E013", altered(lstm("float32", "peepholes"), inputs=[10])),
@@ -157,7 +242,7 @@ REFUSED = {
     "a power of 2": ("E014", altered(lstm("int8"), 19, scale=[0.0003])),
     "a projection of another size": ("E014", lstm("int8", "peepholes projection")),
     "diagonal": ("E014", lstm("float32", diagonalRecurrentTensors=True)),
-    "is int8; expected float32": ("E014", altered(lstm("float32"), 1, type=9, shape=[8, 20])),
+    "where `t1` is int16": ("E014", altered(lstm("float32"), 1, type=7, shape=[8, 10])),
     r"expected \[8, 5\]": ("E002", altered(lstm("float32"), 2, shape=[5, 8])),
 }
 

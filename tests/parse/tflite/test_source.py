@@ -32,16 +32,22 @@ def changed(name, tensor, **fields):
 
 CONV = "CONV_2D-same-int8"
 REFUSED = {
-    "RNN `t1`: this operator is not supported": ("E014", one_operator("RNN", [FLOATS], FLOATS)),
-    "`t0` is int16; expected float32 or int8": ("E014", changed(CONV, 0, type=7)),
+    "SKIP_GRAM `t1`: nnjit lacks this operator: it works on strings": (
+        "E014",
+        one_operator("SKIP_GRAM", [FLOATS], FLOATS),
+    ),
+    "nnjit lacks this operator where `t0` is int64": ("E014", changed(CONV, 0, type=4)),
     "`t0` is of type STRING": ("E014", changed("RESHAPE-float32", 0, type=5)),
     "`t0` is a variable": ("E014", changed(CONV, 0, isVariable=True)),
-    "its zero point must be 0": ("E014", changed(CONV, 1, zeroPoint=[3] * 7)),
-    "is not quantised as `t0` is": ("E014", changed("TRANSPOSE-int8", 2, scale=[2.0])),
-    "must have the scale 1/256": ("E014", changed("SOFTMAX-int8", 1, zeroPoint=[0])),
+    "is not quantised as `t2` is, which nnjit does not support": (
+        "E014",
+        changed("PACK-int8", 2, scale=[2.0]),
+    ),
+    "has not the scale 1/256": ("E014", changed("SOFTMAX-int8", 1, zeroPoint=[0])),
     "times finer than its operands'": ("E014", changed(CONV, 3, scale=[1e-20])),
     "`t0` has no quantisation": ("E013", changed(CONV, 0, quantization=None)),
     "not a positive number": ("E013", changed(CONV, 3, scale=[0.0])),
+    "its zero point must be 0": ("E013", changed(CONV, 1, zeroPoint=[3] * 7)),
     "the zero point 200": ("E013", changed(CONV, 0, zeroPoint=[200])),
     "has 7 scales along axis 3": ("E013", changed(CONV, 1, quantizedDimension=3)),
     "has 378 bytes; expected 432": ("E013", changed(CONV, 1, shape=[8, 3, 3, 6])),

@@ -89,6 +89,12 @@ def choose_branch(
     return passed.take(branch(flag, arm(then), arm(otherwise)))
 
 
+@operator("STABLEHLO_COMPOSITE", dtypes=())
+def composite(site: Site, *operands: Operand, decomposition_subgraph_index: int) -> Values:
+    """A named operation, which comes with a subgraph that computes it."""
+    return site.body(decomposition_subgraph_index)([x.value for x in operands])
+
+
 @operator("WHILE", dtypes=())
 def repeat_body(
     site: Site, *operands: Operand, cond_subgraph_index: int, body_subgraph_index: int

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import along, arange, clip, maximum, pad_axis, repeat, take, where
-from nnjit.ir.graph.types import F32, I32, Array, require
+from nnjit.ir.graph.types import F32, I16, I32, I64, U8, Array, require
 from nnjit.ir.sizes import Size, at_most, exact_quotient, is_below
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
 from nnjit.parse.tflite.requantise import round_away
@@ -17,11 +18,12 @@ from nnjit.parse.tflite.requantise import round_away
 _FRACTION_BITS = 10
 
 
-def spread_channels(x: Value, rows: int, columns: int) -> Value:
+def spread_channels(x: Value, *block: int) -> Value:
     """Each pixel's channels become a block of pixels."""
-    batch, height, width, _ = x.shape
-    blocks = x.reshape((batch, height, width, rows, columns, -1)).transpose((0, 1, 3, 2, 4, 5))
-    return blocks.reshape((batch, height * rows, width * columns, -1))
+    (batch, *space, _), rank = x.shape, len(block)
+    order = [at for axis in range(1, rank + 1) for at in (axis, axis + rank)]
+    blocks = x.reshape((batch, *space, *block, -1)).transpose((0, *order, 2 * rank + 1))
+    return blocks.reshape((batch, *(a * b for a, b in zip(space, block, strict=True)), -1))
 
 
 @movement("DEPTH_TO_SPACE")
@@ -51,7 +53,7 @@ def _blocks(x: Operand, block: Operand, edges: Operand) -> list[tuple[int, Size,
 def space_to_batch(out: Declared, x: Operand, block: Operand, widths: Operand) -> Value:
     y = x.value
     for axis, (size, before, after) in reversed(list(enumerate(_blocks(x, block, widths), 1))):
-        y = pad_axis(y, axis, before, after, x.zero)
+        y = pad_axis(y, axis, before, after, out.zero)
         y = y.reshape((*y.shape[:axis], -1, size, *y.shape[axis + 1 :])).move_axis(axis + 1, 0)
         y = y.reshape((-1, *y.shape[2:]))
     return y
@@ -143,8 +145,25 @@ def _blended(y: Value, axis: int, places: Value, one: int) -> Value:
         below, above = maximum(places.apply("floor"), 0), places.apply("ceil")
     else:
         below, above = maximum(places >> _FRACTION_BITS, 0), -(-places >> _FRACTION_BITS)
-    share = along(places - below * one, axis, y.rank)
+    share = along(places - below * one, axis, y.rank).cast(y.dtype)
     return _taken(y, below, axis) * (one - share) + _taken(y, above, axis) * share
+
+
+def _blended_bytes(x: Value, sizes: list[Size], aligns_corners: bool, is_centred: bool) -> Value:
+    """For uint8 the reference weighs the four corners in float32, and this rounds as it does."""
+    sides = []
+    for axis, new in enumerate(sizes, 1):
+        found = _varying_places(x, x.shape[axis], new, aligns_corners, is_centred)
+        places = found - is_centred / 2
+        below, above = maximum(places.apply("floor"), 0), places.apply("ceil")
+        share = along(places - below, axis, x.rank)
+        sides.append([(below, 1 - share), (above, share)])
+    terms = (
+        _taken(_taken(x, row, 1), column, 2).cast(F32) * down * across
+        for column, across in sides[1]
+        for row, down in sides[0]
+    )
+    return (functools.reduce(Value.__add__, terms) + 0.5).cast(U8)
 
 
 def _resize(along_axis: Callable[[Value, int, Size, bool, bool], Value]) -> Callable[..., Value]:
@@ -157,7 +176,9 @@ def _resize(along_axis: Callable[[Value, int, Size, bool, bool], Value]) -> Call
         half_pixel_centers: bool = False,
     ) -> Value:
         is_fixed_point = along_axis is _linear and x.dtype != F32
-        y = x.value.cast(I32) if is_fixed_point else x.value
+        if is_fixed_point and x.dtype == U8:
+            return _blended_bytes(x.value, _new_sizes(x, sizes), align_corners, half_pixel_centers)
+        y = x.value.cast(I64 if x.dtype == I16 else I32) if is_fixed_point else x.value
         for axis, new in enumerate(_new_sizes(x, sizes), 1):
             y = along_axis(y, axis, new, align_corners, half_pixel_centers)
         if not is_fixed_point:
@@ -169,4 +190,4 @@ def _resize(along_axis: Callable[[Value, int, Size, bool, bool], Value]) -> Call
 
 
 movement("RESIZE_NEAREST_NEIGHBOR")(_resize(_nearest))
-operator("RESIZE_BILINEAR", keeps_coding=True)(_resize(_linear))
+operator("RESIZE_BILINEAR", keeps_type=True)(_resize(_linear))

@@ -9,15 +9,16 @@ import numpy as np
 
 from nnjit.ir import sizes
 from nnjit.ir.graph import functions
-from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import iota, maximum, minimum, reduce, where
-from nnjit.ir.graph.primitives import Rounding, Window
-from nnjit.ir.graph.types import F32, I8, I32, I64, U8
+from nnjit.ir.graph.builder import Value, Values
+from nnjit.ir.graph.control_flow import loop
+from nnjit.ir.graph.functions import iota, maximum, minimum, reduce, take, where
+from nnjit.ir.graph.primitives import Rounding, Scan, Window
+from nnjit.ir.graph.types import BOOL, F32, I8, I16, I32, I64, U8, DType, require
 from nnjit.ir.quantise import integers
 from nnjit.ir.sizes import Dim, Size, product
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.operators.windows import slid
-from nnjit.parse.tflite.registry import Declared, Operand, operator
+from nnjit.parse.tflite.registry import STORED, Declared, Operand, operator
 
 
 def _average(x: Value, windows: tuple[Window, ...]) -> Value:
@@ -33,8 +34,12 @@ def _average(x: Value, windows: tuple[Window, ...]) -> Value:
     return where(total > 0, total + half, total - half) / count
 
 
-def _register_pool(kind: str, combine: Callable[[Value, tuple[Window, ...]], Value]) -> None:
-    @operator(kind, keeps_coding=True)
+def _register_pool(
+    kind: str, combine: Callable[[Value, tuple[Window, ...]], Value], *dtypes: DType
+) -> None:
+    """As in the reference, it pools the stored values, whatever scale the result declares."""
+
+    @operator(kind, dtypes=(F32, *dtypes), keeps_type=True)
     def pool(
         out: Declared,
         x: Operand,
@@ -51,8 +56,9 @@ def _register_pool(kind: str, combine: Callable[[Value, tuple[Window, ...]], Val
         return requantise.activated(combine(image, windows), out, fused_activation_function)
 
 
-_register_pool("AVERAGE_POOL_2D", _average)
-_register_pool("MAX_POOL_2D", lambda x, windows: functions.pool(x, "maximum", windows))
+_register_pool("AVERAGE_POOL_2D", _average, *STORED)
+_register_pool("MAX_POOL_2D", lambda x, windows: functions.pool(x, "maximum", windows), *STORED)
+_register_pool("L2_POOL_2D", lambda x, windows: _average(x * x, windows).apply("sqrt"))
 
 
 def _axes(x: Operand, axes: Operand) -> set[int]:
@@ -61,7 +67,7 @@ def _axes(x: Operand, axes: Operand) -> set[int]:
 
 def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: Size) -> Value:
     """The division goes into the multiplier, which may lose its leading bit to it."""
-    out.expect(I8)
+    out.expect(x.dtype)
     scale = requantise.checked(float(x.scale) / float(out.scale), out)
     multiplier, shift = map(int, integers.fixed_point(scale))
     total = reduce(x.centred, "add", axes, keep=keep)
@@ -84,33 +90,72 @@ def _share(total: Value, divisor: Dim, multiplier: int, shift: int) -> Value:
     return integers.shift_rounding(scaled, maximum(shifts, 0))
 
 
-@operator("MEAN")
+@operator("MEAN", dtypes=(F32, *STORED, I32, I64))
 def mean(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
     reduced = _axes(x, axes)
     if x.dtype == F32:
         return functions.mean(x.value, reduced, keep=keep_dims)
     count = sizes.maximum(product(x.value.shape[axis] for axis in reduced), 1)
+    if not x.is_quantised:
+        return (reduce(x.value.cast(I64), "add", reduced, keep=keep_dims) / count).cast(x.dtype)
     return _total(out, x, reduced, keep_dims, count)
 
 
-@operator("SUM", dtypes=(F32, I8, I32, I64))
+@operator("SUM", dtypes=(F32, *STORED, I32, I64))
 def total(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
-    if x.dtype == I8:
+    if x.is_quantised:
         return _total(out, x, _axes(x, axes), keep_dims, 1)
     return reduce(x.value, "add", _axes(x, axes), keep=keep_dims)
 
 
-@operator("REDUCE_PROD", dtypes=(F32, I32, I64))
+@operator("REDUCE_PROD", dtypes=(F32, I8, I16, I32, I64), keeps_type=True)
 def multiplied(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
-    return reduce(x.value, "multiply", _axes(x, axes), keep=keep_dims)
+    """Quantised, each factor brings its share of the change of scale, and is rounded."""
+    reduced = sorted(_axes(x, axes))
+    if not x.is_quantised:
+        return reduce(x.value, "multiply", reduced, keep=keep_dims)
+    shape = reduce(x.value, "maximum", reduced, keep=keep_dims).shape
+    count = int(product(x.value.shape[axis] for axis in reduced))
+    require(count, "a quantised product needs a factor")
+    kept = [axis for axis in range(x.value.rank) if axis not in reduced]
+    factors = x.centred.transpose([*reduced, *kept]).reshape((count, *shape))
+    share = float(x.scale) / float(out.scale) ** (1 / count)
+    scale, true = requantise.checked(float(np.float32(share)), out), x.builder.literal(True)
+
+    def step(turn: Value, total: Value) -> Values:
+        wide = total.cast(I64) * take(factors, turn + 1, 0).cast(I64)
+        return true, requantise.scaled_wide(wide, scale)
+
+    (total,) = loop(true, count - 1, [factors.slice(0, 0, 1).reshape(shape)], step)
+    return requantise.rounded_wide(total.cast(I64), scale, out)
+
+
+@operator("REDUCE_ANY", dtypes=(BOOL,))
+def any_of(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
+    return reduce(x.value, "maximum", _axes(x, axes), keep=keep_dims)
+
+
+@operator("REDUCE_ALL", dtypes=(BOOL,))
+def all_of(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
+    return reduce(x.value, "minimum", _axes(x, axes), keep=keep_dims)
+
+
+@operator("CUMSUM", dtypes=(F32, I32, I64))
+def running_sum(
+    out: Declared, x: Operand, axis: Operand, *, exclusive: bool = False, reverse: bool = False
+) -> Value:
+    along, step = x.value.axis(axis.number()), -1 if reverse else 1
+    y = x.value.slice(along, None, None, step)
+    y = functions.pad_axis(y, along, 1, 0).slice(along, 0, -1) if exclusive else y
+    return x.builder.add(Scan("add", along), y).slice(along, None, None, step)
 
 
 def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
-    @operator(f"REDUCE_{suffix}", dtypes=(F32, I8, I32, I64), keeps_coding=True)
+    @operator(f"REDUCE_{suffix}", dtypes=(F32, *STORED, I32, I64), keeps_type=True)
     def extreme(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
         return reduce(x.value, combiner, _axes(x, axes), keep=keep_dims)
 
-    @operator(f"ARG_{suffix}", dtypes=(F32, I8, U8, I32))
+    @operator(f"ARG_{suffix}", dtypes=(F32, I8, U8, I32, BOOL))
     def position(out: Declared, x: Operand, axis: Operand) -> Value:
         out.expect(I32, I64)
         value, along = x.value, x.value.axis(axis.number())

@@ -1,84 +1,32 @@
-"""Convolutions and matrix products: float, int8, and float with int8 weights."""
+"""Convolutions and matrix products."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
+import tflite
 
 from nnjit import limits
+from nnjit.errors import Code
 from nnjit.ir import sizes
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import maximum, minimum, pad, reduce, where
+from nnjit.ir.graph.functions import pad, pad_axis
 from nnjit.ir.graph.primitives import Conv, MatMul, Window
-from nnjit.ir.graph.types import F32, F64, I8, I32, Array
+from nnjit.ir.graph.types import F32, I8, I16, I32, I64, U8, require
 from nnjit.ir.quantise import integers
+from nnjit.ir.sizes import Size
+from nnjit.parse.tflite.layers import Layer, hybrid_product, wide_product
 from nnjit.parse.tflite.operators.images import spread_channels
-from nnjit.parse.tflite.operators.windows import slid
-from nnjit.parse.tflite.registry import Declared, Operand, operator
-from nnjit.parse.tflite.requantise import activated, round_away, rounded_once, rounded_twice
+from nnjit.parse.tflite.operators.windows import SAME, slid
+from nnjit.parse.tflite.registry import STORED, Declared, Operand, operator
+from nnjit.parse.tflite.requantise import rounded_twice, rounded_wide
 
 
-@dataclass(frozen=True)
-class _Layer:
-    """`weights` are those of `stored`, laid out for `op`; they have their filters along `axis`."""
-
-    op: Conv | MatMul
-    stored: Operand
-    axis: int
-    weights: Value
-    bias: Operand | None
-    activation: int
-    copies: int = 1
-    """How often `weights` runs through the filters."""
-
-    @property
-    def scales(self) -> Array:
-        if self.stored.zero_point:
-            raise self.stored.unsupported("holds weights, so its zero point must be 0")
-        scales = self.stored.channel_scales(self.axis)
-        return np.tile(scales, self.copies) if scales.size > 1 else scales
-
-    def result(self, out: Declared, source: Operand, x: Value, *, is_asymmetric: bool) -> Value:
-        """x is the source's value as `op` takes it."""
-        out.expect(x.dtype)
-        self.stored.expect(x.dtype, I8)
-        bias = None
-        if self.bias:
-            self.bias.expect(I32 if x.dtype == I8 else F32)
-            count = self.weights.shape[-1] // self.copies
-            bias = self.bias.value.reshape((count,)).broadcast((self.copies, count)).reshape((-1,))
-        if x.dtype == I8:
-            total = integers.product(self.op, x, self.weights, source.zero, None, bias)
-            scales = float(source.scale) * self.scales.astype(F64) / float(out.scale)
-            rounded = rounded_twice if isinstance(self.op, Conv) else rounded_once
-            return rounded(total, scales, out, self.activation)
-        if self.weights.dtype == I8:
-            x, zero, scale = (_asymmetric if is_asymmetric else _symmetric)(x)
-            total = integers.product(self.op, x, self.weights, zero).cast(F32)
-            total *= scale * integers.table(x, self.scales, F32)
-        else:
-            total = x.builder.add(self.op, x, self.weights)
-        return activated(total if bias is None else total + bias, out, self.activation)
-
-
-def _symmetric(x: Value) -> tuple[Value, Value, Value]:
-    """Each item of a batch as int8 over its own range, with the zero point and the scale."""
-    largest = reduce(abs(x), "maximum", range(1, x.rank))
-    inverse = where(largest.equals(0), 0, 127 / largest)
-    stored = integers.saturate(round_away(x * inverse), I8, -127)
-    return stored, stored.like(0), largest / 127
-
-
-def _asymmetric(x: Value) -> tuple[Value, Value, Value]:
-    axes = range(1, x.rank)
-    low = minimum(reduce(x, "minimum", axes), 0).cast(F64)
-    high = maximum(reduce(x, "maximum", axes), 0).cast(F64)
-    scale = where(low.equals(high), 1, (high - low) / 255)
-    zero = round_away((-128 - low / scale).cast(F32))
-    stored = integers.saturate(round_away(zero + x * (1 / scale.cast(F32))), I8)
-    return stored, integers.saturate(zero, I8), scale.cast(F32)
+def _is_narrow(bias_type: int) -> bool:
+    return bool(bias_type == tflite.TensorType.INT32)
 
 
 def _register_convolution(kind: str, *, is_depthwise: bool) -> None:
@@ -95,6 +43,7 @@ def _register_convolution(kind: str, *, is_depthwise: bool) -> None:
         dilation_h_factor: int,
         dilation_w_factor: int,
         fused_activation_function: int,
+        quantized_bias_type: int = 0,
     ) -> Value:
         image, (_, *kernel, depth) = x.with_rank(4), filters.with_rank(4).shape
         steps = (stride_h, stride_w), (dilation_h_factor, dilation_w_factor)
@@ -102,15 +51,50 @@ def _register_convolution(kind: str, *, is_depthwise: bool) -> None:
         if is_depthwise:
             axis, weights = 3, filters.value.reshape((*kernel, 1, depth))
         else:
+            if filters.dtype == I8 and filters.zero_points.any():
+                raise filters.malformed("holds int8 filters, so its zero point must be 0")
             axis, weights = 0, filters.value.transpose((1, 2, 3, 0))
             groups = max(1, groups // max(1, int(depth)))
         op, is_asymmetric = Conv(windows, groups), is_depthwise or len({*filters.entry.scales}) > 1
-        layer = _Layer(op, filters, axis, weights, bias, fused_activation_function)
+        layer = Layer(
+            op,
+            filters,
+            axis,
+            weights,
+            bias,
+            fused_activation_function,
+            1,
+            _is_narrow(quantized_bias_type),
+        )
         return layer.result(out, x, image, is_asymmetric=is_asymmetric)
 
 
 _register_convolution("CONV_2D", is_depthwise=False)
 _register_convolution("DEPTHWISE_CONV_2D", is_depthwise=True)
+
+
+@operator("CONV_3D", dtypes=(F32,))
+def convolution_3d(
+    out: Declared,
+    x: Operand,
+    filters: Operand,
+    bias: Operand | None = None,
+    *,
+    padding: int,
+    stride_d: int,
+    stride_h: int,
+    stride_w: int,
+    dilation_d_factor: int,
+    dilation_h_factor: int,
+    dilation_w_factor: int,
+    fused_activation_function: int,
+) -> Value:
+    filters.expect(F32)
+    volume, weights = x.with_rank(5), filters.with_rank(5)
+    dilations = dilation_d_factor, dilation_h_factor, dilation_w_factor
+    op = Conv(slid(volume, padding, weights.shape[:3], (stride_d, stride_h, stride_w), dilations))
+    layer = Layer(op, filters, 4, weights, bias, fused_activation_function)
+    return layer.result(out, x, volume, is_asymmetric=False)
 
 
 @operator("FULLY_CONNECTED")
@@ -126,12 +110,55 @@ def fully_connected(
     asymmetric_quantize_inputs: bool = False,
 ) -> Value:
     if weights_format:
-        raise weights.unsupported("is shuffled, which is not supported")
+        raise weights.unsupported("is shuffled")
     units, depth = weights.with_rank(2).shape
     matrix = weights.value.transpose((1, 0))
-    layer = _Layer(MatMul(), weights, 0, matrix, bias, fused_activation_function)
+    layer = Layer(MatMul(), weights, 0, matrix, bias, fused_activation_function)
     y = layer.result(out, x, x.value.reshape((-1, depth)), is_asymmetric=asymmetric_quantize_inputs)
     return y.reshape((*x.value.shape[:-1], units)) if keep_num_dims else y
+
+
+def _transposed(
+    out: Declared,
+    x: Operand,
+    layer: Layer,
+    padding: int,
+    strides: Sequence[int],
+    extents: Sequence[Size],
+) -> Value:
+    """One convolution, with a set of filters for each place in a stride's block of the result.
+
+    The layer comes with weights of [filters, *window, channels].
+    """
+    rank, (count, *kernel, channels) = len(strides), layer.weights.shape
+    image, axes = x.with_rank(rank + 2), range(1, 2 * rank, 2)
+    result = x.builder.literal(0).broadcast((1, *extents, 1))
+    forward = slid(result, padding, kernel, strides, [1] * rank)
+    limits.WINDOW.check(places := math.prod(strides), "the stride", x.builder.origin.place)
+    taps = [math.ceil(w.size / w.stride) for w in forward]
+    widths = [(0, n * w.stride - w.size) for n, w in zip(taps, forward, strict=True)]
+    nothing = layer.stored.zero if x.dtype == U8 else 0
+    weights = pad(layer.weights, [(0, 0), *widths, (0, 0)], nothing)
+    weights = weights.reshape(
+        (count, *(n for pair in zip(taps, strides, strict=True) for n in pair), channels)
+    )
+    for axis in axes:
+        weights = weights.slice(axis, None, None, -1)
+    weights = weights.transpose((*axes, 2 * rank + 1, *(axis + 1 for axis in axes), 0))
+    windows = tuple(
+        Window(
+            n,
+            before=n - 1,
+            after=sizes.maximum(sizes.ceil_divide(w.before + new, w.stride) - old, 0),
+        )
+        for n, w, old, new in zip(taps, forward, image.shape[1:-1], extents, strict=True)
+    )
+    weights = weights.reshape((*taps, channels, places * count))
+    layer = replace(layer, op=Conv(windows), weights=weights, copies=places)
+    y = spread_channels(layer.result(out, x, image, is_asymmetric=True), *strides)
+    for axis, (window, extent) in enumerate(zip(forward, extents, strict=True), 1):
+        y = y.slice(axis, window.before, window.before + extent)
+    return y
 
 
 @operator("TRANSPOSE_CONV", dtypes=(I32,))
@@ -146,44 +173,92 @@ def transpose_conv(
     stride_h: int,
     stride_w: int,
     fused_activation_function: int,
+    quantized_bias_type: int = 0,
 ) -> Value:
-    """One convolution, with a set of filters for each place in a stride's block of the result."""
-    x.expect(F32, I8)
-    filters.expect(x.dtype)
-    image, (count, *kernel, channels) = x.with_rank(4), filters.with_rank(4).shape
-    strides, extents = (stride_h, stride_w), shape.sizes(4)[1:3]
-    forward = slid(x.builder.literal(0).broadcast((1, *extents, 1)), padding, kernel, strides)
-    limits.WINDOW.check(places := stride_h * stride_w, "the stride", x.builder.origin.place)
-    taps = [math.ceil(w.size / w.stride) for w in forward]
-    widths = [(0, n * w.stride - w.size) for n, w in zip(taps, forward, strict=True)]
-    weights = pad(filters.value, [(0, 0), *widths, (0, 0)])
-    weights = weights.reshape((count, taps[0], stride_h, taps[1], stride_w, channels))
-    weights = weights.slice(1, None, None, -1).slice(3, None, None, -1)
-    weights = weights.transpose((1, 3, 5, 2, 4, 0)).reshape((*taps, channels, places * count))
-    windows = tuple(
-        Window(
-            n,
-            before=n - 1,
-            after=sizes.maximum(sizes.ceil_divide(w.before + new, w.stride) - old, 0),
-        )
-        for n, w, old, new in zip(taps, forward, image.shape[1:3], extents, strict=True)
+    x.expect(F32, *STORED)
+    is_narrow = _is_narrow(quantized_bias_type)
+    layer = Layer(
+        Conv(()), filters, 0, filters.with_rank(4), bias, fused_activation_function, 1, is_narrow
     )
-    layer = _Layer(Conv(windows), filters, 0, weights, bias, fused_activation_function, places)
-    y = spread_channels(layer.result(out, x, image, is_asymmetric=False), *strides)
-    for axis, window, extent in zip((1, 2), forward, extents, strict=True):
-        y = y.slice(axis, window.before, window.before + extent)
-    return y
+    return _transposed(out, x, layer, padding, (stride_h, stride_w), shape.sizes(4)[1:3])
 
 
-@operator("BATCH_MATMUL")
-def batch_matmul(
-    out: Declared, x: Operand, y: Operand, *, adj_x: bool = False, adj_y: bool = False
+@operator("CUSTOM Convolution2DTransposeBias", dtypes=(F32,))
+def transpose_conv_of_mediapipe(
+    out: Declared, x: Operand, filters: Operand, bias: Operand, *, custom: bytes
 ) -> Value:
-    for tensor in (y, out):
-        tensor.expect(x.dtype)
+    """Its options are a C struct, in which the kinds of padding count from 1."""
+    if len(custom) < 12:
+        raise x.builder.error(Code.MALFORMED_MODEL, "its options are cut short")
+    kind, stride_w, stride_h = struct.unpack_from("<3i", custom)
+    filters.expect(F32)
+    strides, weights = (stride_h, stride_w), filters.with_rank(4)
+    require(min(strides) > 0, "a stride must be positive")
+    axes = zip(x.with_rank(4).shape[1:3], weights.shape[1:3], strides, strict=True)
+    extents = [
+        old * stride + (0 if kind - 1 == SAME else max(int(size) - stride, 0))
+        for old, size, stride in axes
+    ]
+    layer = Layer(Conv(()), filters, 0, weights, bias, 0)
+    return _transposed(out, x, layer, kind - 1, strides, extents)
+
+
+@operator("CONV_3D_TRANSPOSE", dtypes=(I32,))
+def transpose_conv_3d(
+    out: Declared,
+    shape: Operand,
+    filters: Operand,
+    x: Operand,
+    bias: Operand | None = None,
+    *,
+    padding: int,
+    stride_d: int,
+    stride_h: int,
+    stride_w: int,
+    dilation_d_factor: int,
+    dilation_h_factor: int,
+    dilation_w_factor: int,
+    fused_activation_function: int,
+) -> Value:
+    for tensor in (x, filters):
+        tensor.expect(F32)
+    weights = filters.with_rank(5).move_axis(3, 0)
+    for axis, gap in enumerate((dilation_d_factor, dilation_h_factor, dilation_w_factor), 1):
+        require(gap > 0, "a dilation must be positive")
+        limits.WINDOW.check(gap, "the dilation", x.builder.origin.place)
+        before, after = weights.shape[: axis + 1], weights.shape[axis + 1 :]
+        spaced = pad_axis(weights.reshape((*before, 1, *after)), axis + 1, 0, gap - 1)
+        weights = spaced.reshape((*before[:-1], -1, *after)).slice(axis, 0, 1 - gap or None)
+    layer = Layer(Conv(()), filters, 3, weights, bias, fused_activation_function)
+    return _transposed(out, x, layer, padding, (stride_d, stride_h, stride_w), shape.sizes(5)[1:4])
+
+
+@operator("BATCH_MATMUL", dtypes=(F32, I8, I16))
+def batch_matmul(
+    out: Declared,
+    x: Operand,
+    y: Operand,
+    *,
+    adj_x: bool = False,
+    adj_y: bool = False,
+    asymmetric_quantize_inputs: bool = False,
+) -> Value:
+    y.expect(x.dtype, I8)
+    out.expect(x.dtype, *[I32] * (x.dtype == I8))
     left = x.value.move_axis(-1, -2) if adj_x else x.value
     right = y.value.move_axis(-1, -2) if adj_y else y.value
-    if x.dtype == F32:
+    if y.dtype == F32:
         return left @ right
-    total = integers.product(MatMul(), left, right, x.zero, y.zero)
-    return rounded_twice(total, float(x.scale * y.scale) / float(out.scale), out)
+    if x.dtype == F32:
+        scales = y.scales_along(y.value.axis(-2 if adj_y else -1), y.value.shape)
+        return hybrid_product(MatMul(), left, right, scales, [-1], asymmetric_quantize_inputs)
+    if out.dtype == I32:
+        return left @ right
+    scale = float(x.factor * y.scale) / float(out.scale)
+    if x.dtype == I8:
+        return rounded_twice(integers.product(MatMul(), left, right, x.zero, y.zero), scale, out)
+    if y.dtype == I8:
+        return rounded_wide(wide_product(MatMul(), left, right, x.zero_point, y.zero), scale, out)
+    return rounded_wide(
+        (left.cast(I64) - x.zero_point) @ (right.cast(I64) - y.zero_point), scale, out
+    )

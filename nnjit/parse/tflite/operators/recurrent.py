@@ -1,9 +1,9 @@
-"""Layers that keep their state in variable tensors: SVDF and the LSTM, in float32 and int8."""
+"""Layers that keep their state in variable tensors: SVDF, plain RNNs, and what the LSTM shares."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,45 +11,46 @@ from nnjit import limits
 from nnjit.errors import Code
 from nnjit.ir.graph.builder import Value, Values
 from nnjit.ir.graph.control_flow import loop
-from nnjit.ir.graph.functions import clip, concat, fitted, normalise, reduce, sigmoid, take, where
+from nnjit.ir.graph.functions import concat, fitted, reduce, take
 from nnjit.ir.graph.primitives import MatMul, Rounding
-from nnjit.ir.graph.types import F32, I8, I16, I32, I64, Array, DType, Shape, require
+from nnjit.ir.graph.types import F32, I8, I16, I32, Array, DType, Shape, require
 from nnjit.ir.quantise import integers
 from nnjit.ir.sizes import least
 from nnjit.parse.tflite import requantise
-from nnjit.parse.tflite.fixed_point import NARROW, halved, inverse_root
-from nnjit.parse.tflite.registry import Declared, Operand, Site, operator
+from nnjit.parse.tflite.layers import hybrid_product
+from nnjit.parse.tflite.registry import BYTES, Declared, Operand, Site, operator
 
 _RELU, _TANH = 1, 4
 
 
-def _checked(x: Operand, dtype: DType, shape: Shape) -> Value:
-    x.expect(dtype)
+def shaped(x: Operand, dtype: DType, shape: Shape, *, is_weight: bool = False) -> Value:
+    """A float32 model may have bytes for weights."""
+    x.expect(dtype, *BYTES if is_weight and dtype == F32 else ())
     message = f"`{x.entry.name}` has the shape {list(x.value.shape)}; expected {list(shape)}"
     return fitted(x.value, shape, message)
 
 
-def _state(x: Operand, dtype: DType, shape: Shape) -> Value:
+def recalled(x: Operand, dtype: DType, shape: Shape) -> Value:
     if not x.entry.is_variable:
         raise x.malformed("holds state, so it must be a variable")
     x.expect(dtype)
     return x.value.reshape(shape)
 
 
-def _keep(site: Site, x: Operand, value: Value) -> None:
+def remember(site: Site, x: Operand, value: Value) -> None:
     site.variables.write(x.entry, value.reshape(x.value.shape))
 
 
-def _activated(x: Value, out: Declared, activation: int) -> Value:
+def squashed(x: Value, out: Declared, activation: int) -> Value:
     return x.apply("tanh") if activation == _TANH else requantise.activated(x, out, activation)
 
 
-def _scaled(x: Value, scales: Array | np.float32, out: Declared, offset: int = 0) -> Value:
+def scaled(x: Value, scales: Array | np.float32, out: Declared, offset: int = 0) -> Value:
     multipliers, shifts = integers.fixed_point(requantise.checked(np.asarray(scales), out))
     return integers.rescale(x, multipliers, shifts, Rounding.TWICE, offset)
 
 
-def _product(x: Value, zero: int, weights: Value, bias: Value | None = None) -> Value:
+def by_rows(x: Value, zero: int, weights: Value, bias: Value | None = None) -> Value:
     """By the rows of the weights."""
     matrix = weights.transpose((1, 0))
     if x.dtype == I8:
@@ -57,11 +58,137 @@ def _product(x: Value, zero: int, weights: Value, bias: Value | None = None) -> 
     return x @ matrix if bias is None else x @ matrix + bias
 
 
-def _zero(x: Declared) -> int:
+def zero_of(x: Declared) -> int:
     return x.zero_point if x.dtype == I8 else 0
 
 
-@operator("SVDF")
+def weighed(x: Value, parts: Sequence[Operand], bias: Value | None, is_asymmetric: bool) -> Value:
+    """Floats by the rows of each part, side by side."""
+    weights = concat([part.value for part in parts], 0)
+    if weights.dtype == F32:
+        return by_rows(x, 0, weights, bias)
+    scales = np.concatenate([np.full(part.entry.shape[:1], part.scale) for part in parts])
+    total = hybrid_product(MatMul(), x, weights.transpose((1, 0)), scales, [1], is_asymmetric)
+    return total if bias is None else total + bias
+
+
+def floats(weights: Operand) -> Value:
+    """Those that multiply elementwise are not worth quantising the other side for."""
+    return (
+        weights.value
+        if weights.dtype == F32
+        else weights.value.bitcast(I8).cast(F32) * float(weights.scale)
+    )
+
+
+def time_first(x: Value, is_time_major: bool) -> Value:
+    """Its own inverse."""
+    require(x.rank == 3, f"expected a batch of sequences, found {x.type}")
+    return x if is_time_major else x.transpose((1, 0, 2))
+
+
+def scanned(step: Callable[..., Values], given: Value, states: Values) -> Values:
+    """The last states, and the first of them after every step. `given` has a row for each."""
+    steps, true = given.shape[0], given.builder.literal(True)
+    if steps == 1:
+        states = step(given.reshape(given.shape[1:]), *states)
+        return *states, states[0].with_rank(3)
+
+    def turn(iteration: Value, *states: Value) -> Values:
+        after = step(take(given, iteration, 0), *states)
+        return true, *after, after[0]
+
+    limits.LOOP_TRIPS.check(least(steps), "the sequence", given.builder.origin.place)
+    return loop(true, steps, states, turn)
+
+
+def both_ways(
+    x: Operand,
+    extra: Sequence[Operand | None],
+    layers: Sequence[Callable[[Value], Value]],
+    is_time_major: bool,
+    is_merged: bool,
+) -> Values:
+    """The second layer runs backwards: over an extra input, if there is one."""
+    if any(extra[1:]):
+        raise x.builder.error(Code.UNSUPPORTED, "nnjit lacks weights for a second input")
+    second = extra[0] if extra and extra[0] else x
+    second.expect(F32)
+    forwards = layers[0](time_first(x.value, is_time_major))
+    backwards = layers[1](time_first(second.value, is_time_major).slice(0, None, None, -1))
+    results = [time_first(y, is_time_major) for y in (forwards, backwards.slice(0, None, None, -1))]
+    return [concat(results, 2)] if is_merged else results
+
+
+def _plain_rnn(
+    site: Site,
+    operands: Sequence[Operand | None],
+    activation: int,
+    is_asymmetric: bool,
+    sequence: Value,
+) -> Value:
+    if len(given := [x for x in operands if x]) != 4:
+        raise site.builder.error(Code.MALFORMED_MODEL, "its inputs do not fit it")
+    (weights, recurrent, bias, state), (steps, batch, depth) = given, sequence.shape
+    shaped(weights, F32, (units := bias.value.size, depth), is_weight=True)
+    shaped(recurrent, F32, (units, units), is_weight=True)
+    rows = sequence.reshape((steps * batch, depth))
+    sums = weighed(rows, [weights], shaped(bias, F32, (units,)), is_asymmetric)
+
+    def step(row: Value, hidden: Value) -> Values:
+        return [
+            squashed(row + weighed(hidden, [recurrent], None, is_asymmetric), state, activation)
+        ]
+
+    first = recalled(state, F32, (batch, units))
+    last, results = scanned(step, sums.reshape((steps, batch, units)), [first])
+    remember(site, state, last)
+    return results
+
+
+@operator("RNN", dtypes=(F32,))
+def rnn_step(
+    site: Site,
+    x: Operand,
+    *rest: Operand,
+    fused_activation_function: int,
+    asymmetric_quantize_inputs: bool,
+) -> Value:
+    sequence = x.with_rank(2).with_rank(3)
+    y = _plain_rnn(site, rest, fused_activation_function, asymmetric_quantize_inputs, sequence)
+    return y.reshape(y.shape[1:])
+
+
+@operator("UNIDIRECTIONAL_SEQUENCE_RNN", dtypes=(F32,))
+def rnn(
+    site: Site,
+    x: Operand,
+    *rest: Operand,
+    time_major: bool,
+    fused_activation_function: int,
+    asymmetric_quantize_inputs: bool,
+) -> Value:
+    sequence = time_first(x.value, time_major)
+    y = _plain_rnn(site, rest, fused_activation_function, asymmetric_quantize_inputs, sequence)
+    return time_first(y, time_major)
+
+
+@operator("BIDIRECTIONAL_SEQUENCE_RNN", dtypes=(F32,))
+def rnn_both_ways(
+    site: Site,
+    x: Operand,
+    *rest: Operand | None,
+    time_major: bool,
+    fused_activation_function: int,
+    merge_outputs: bool,
+    asymmetric_quantize_inputs: bool,
+) -> Values:
+    settings = fused_activation_function, asymmetric_quantize_inputs
+    layers = [partial(_plain_rnn, site, rest[at : at + 4], *settings) for at in (0, 4)]
+    return both_ways(x, rest[8:], layers, time_major, merge_outputs)
+
+
+@operator("SVDF", dtypes=(F32, I8))
 def svdf(
     site: Site,
     x: Operand,
@@ -72,271 +199,33 @@ def svdf(
     *,
     rank: int,
     fused_activation_function: int,
+    asymmetric_quantize_inputs: bool,
 ) -> Value:
     """Each filter weighs its last few values, and `rank` filters add up to a unit."""
     (out := site.out).expect(x.dtype)
-    times.expect(*((I8, I16) if x.dtype == I8 else (F32,)))
+    times.expect(*((I8, I16) if x.dtype == I8 else (F32, *BYTES)))
     (batch, depth), (filters, memory) = x.with_rank(2).shape, times.with_rank(2).shape
     require(rank > 0 and not filters % rank, f"{filters} filters cannot have the rank {rank}")
     require(memory, "its filters remember nothing")
-    old = _state(state, times.dtype, (batch, filters, memory))
-    new = _product(x.value, _zero(x), _checked(features, x.dtype, (filters, depth)))
-    zero, wide = _zero(state), new.dtype
-    if x.dtype == I8:
+    old = recalled(state, times.dtype if x.dtype == I8 else F32, (batch, filters, memory))
+    weights = shaped(features, x.dtype, (filters, depth), is_weight=True)
+    zero, wide = zero_of(state), F32 if x.dtype == F32 else I32
+    if x.dtype == F32:
+        new, factors = weighed(x.value, [features], None, asymmetric_quantize_inputs), floats(times)
+    else:
+        new, factors = by_rows(x.value, x.zero_point, weights), times.value.cast(I32)
         scale = x.scale * features.scale / state.scale
-        new = integers.saturate(_scaled(new, scale, state, zero), state.dtype)
-    _keep(
+        new = integers.saturate(scaled(new, scale, state, zero), state.dtype)
+    remember(
         site, state, window := concat([old.slice(2, 1, None), new.reshape((batch, filters, 1))], 2)
     )
 
-    terms = (window.cast(wide) - zero) * times.value.cast(wide)
+    terms = (window.cast(wide) - zero) * factors
     total = reduce(terms.reshape((batch, filters // rank, rank * memory)), "add", [2], keep=False)
-    total = total + _checked(bias, wide, (filters // rank,)) if bias else total
+    total = total + shaped(bias, wide, (filters // rank,)) if bias else total
     if x.dtype == F32:
-        return _activated(total, out, fused_activation_function)
+        return squashed(total, out, fused_activation_function)
     # The reference asks for a ReLU, but leaves it to the result's range.
     if fused_activation_function > _RELU:
-        raise out.unsupported("is int8, so its activation must be a ReLU or none")
+        raise out.unsupported("is int8 and has an activation other than a ReLU")
     return requantise.rounded_twice(total, float(state.scale * times.scale / out.scale), out)
-
-
-_INPUT, _FORGET, _CELL, _OUTPUT = range(4)
-# The bits before the point in a gate's int16 sum.
-_GATE_BITS = 3
-
-
-@dataclass(frozen=True)
-class _Gate:
-    weights: Operand
-    recurrent: Operand
-    bias: Operand
-    peephole: Operand | None
-    gains: Operand | None
-    """Those of a layer norm, which comes before the bias."""
-
-
-@dataclass(frozen=True)
-class _Lstm:
-    """In float32. With no input gate, the cell takes in as much as it forgets."""
-
-    site: Site
-    gates: dict[int, _Gate]
-    projection: Operand | None
-    projection_bias: Operand | None
-    hidden: Operand
-    cell: Operand
-    activation: int
-    cell_clip: float
-    projection_clip: float
-
-    def sums(self, x: Value, source: Operand, weights: Sequence[Operand], *, biased: bool) -> Value:
-        """Of all gates, side by side."""
-        gates = self.gates.values()
-        is_biased = biased and not self.gates[_CELL].gains
-        bias = concat([gate.bias.value for gate in gates], 0) if is_biased else None
-        return _product(x, _zero(source), concat([part.value for part in weights], 0), bias)
-
-    def step(self, given: Value, hidden: Value, cell: Value) -> tuple[Value, Value]:
-        """`given` has the input's share of the gates' sums."""
-        weights, units = [gate.recurrent for gate in self.gates.values()], cell.shape[-1]
-        total = self.add(given, self.sums(hidden, self.hidden, weights, biased=False))
-        parts = {x: total.slice(1, at * units, (at + 1) * units) for at, x in enumerate(self.gates)}
-        gates = {x: self.gate(x, part, cell) for x, part in parts.items() if x != _OUTPUT}
-        cell = self.next_cell(cell, gates[_FORGET], gates.get(_INPUT), gates[_CELL])
-        return self.next_hidden(cell, self.gate(_OUTPUT, parts[_OUTPUT], cell)), cell
-
-    def add(self, x: Value, y: Value) -> Value:
-        return x + y
-
-    def gate(self, which: int, total: Value, cell: Value) -> Value:
-        gate = self.gates[which]
-        if gate.peephole:
-            total += cell * gate.peephole.value
-        if gate.gains:
-            total = normalise(total, [-1], 1e-8) * gate.gains.value + gate.bias.value
-        return _activated(total, self.hidden, self.activation) if which == _CELL else sigmoid(total)
-
-    def next_cell(self, cell: Value, kept: Value, taken: Value | None, new: Value) -> Value:
-        cell = cell * kept + new * (1 - kept if taken is None else taken)
-        return _within(cell, self.cell_clip)
-
-    def next_hidden(self, cell: Value, shown: Value) -> Value:
-        hidden = shown * _activated(cell, self.hidden, self.activation)
-        if not self.projection:
-            return hidden
-        return _within(self.projected(hidden, 0, self.projection), self.projection_clip)
-
-    def projected(self, x: Value, zero: int, weights: Operand) -> Value:
-        bias = self.projection_bias.value if self.projection_bias else None
-        return _product(x, zero, weights.value, bias)
-
-
-def _within(x: Value, limit: float) -> Value:
-    """A limit of 0 is none."""
-    return clip(x, -limit, limit) if limit > 0 else x
-
-
-class _IntegerLstm(_Lstm):
-    """Its products are of int8, and its gates and its cell are int16."""
-
-    def _inner(self, at: int) -> Declared:
-        if len(inner := self.site.intermediates) != 5:
-            message = f"expected 5 intermediate tensors, found {len(inner)}"
-            raise self.site.builder.error(Code.MALFORMED_MODEL, message)
-        return inner[at]
-
-    def _unit(self, which: int) -> np.float32:
-        """The scale of a gate's sum."""
-        is_normed = self.gates[which].gains is not None
-        return self._inner(which).scale if is_normed else np.float32(2.0 ** (_GATE_BITS - 15))
-
-    @property
-    def _cell_bits(self) -> int:
-        """Those before the point."""
-        bits = 15 + float(np.log2(self.cell.scale))
-        if abs(bits - round(bits)) >= 1e-3 or round(bits) not in range(7):
-            raise self.cell.unsupported("must have a power of 2 from 2^-15 to 2^-9 as its scale")
-        return round(bits)
-
-    def sums(self, x: Value, source: Operand, weights: Sequence[Operand], *, biased: bool) -> Value:
-        pairs = zip(self.gates, weights, strict=True)
-        scales = [part.scale * source.scale / self._unit(which) for which, part in pairs]
-        total = super().sums(x, source, weights, biased=biased)
-        total = _scaled(total, np.repeat(scales, weights[0].entry.shape[0]), self.cell)
-        return integers.saturate(total, I16) if biased else total
-
-    def add(self, x: Value, y: Value) -> Value:
-        return integers.saturate(x.cast(I32) + y, I16)
-
-    def gate(self, which: int, total: Value, cell: Value) -> Value:
-        if peephole := (gate := self.gates[which]).peephole:
-            if self.hidden.value.size != cell.size:
-                # The reference takes the one size for the other there, and mixes the cells up.
-                raise peephole.unsupported(
-                    "is a peephole in int8, with a projection of another size"
-                )
-            scale = peephole.scale * np.float32(2.0 ** (self._cell_bits - 15)) / self._unit(which)
-            seen = cell.cast(I32) * peephole.value.cast(I32)
-            total = self.add(total, _scaled(seen, scale, self.cell))
-        if gate.gains:
-            total = _integer_norm(total.cast(I32), gate.gains, gate.bias.value)
-        return (NARROW.tanh if which == _CELL else NARROW.sigmoid)(total.cast(I32), _GATE_BITS)
-
-    def next_cell(self, cell: Value, kept: Value, taken: Value | None, new: Value) -> Value:
-        new *= NARROW.most - kept if taken is None else taken
-        cell = self.add(halved(cell.cast(I32) * kept, 15), halved(new, 15 + self._cell_bits))
-        return _within(cell, _steps(self.cell_clip, self.cell))
-
-    def next_hidden(self, cell: Value, shown: Value) -> Value:
-        inner, product = self._inner(4), shown * NARROW.tanh(cell.cast(I32), self._cell_bits)
-        inner.expect(I8)
-        scale = np.float32(2.0**-30 / float(inner.scale))
-        # Before a projection the reference turns the zero point round, which moves the bounds.
-        zero = -inner.zero_point if self.projection else inner.zero_point
-        hidden = integers.saturate(_scaled(product, scale, inner, zero), I8)
-        if not self.projection:
-            return hidden
-        total = self.projected(hidden, zero, self.projection)
-        scale = self.projection.scale * inner.scale / self.hidden.scale
-        hidden = requantise.rounded_twice(total, float(scale), self.hidden)
-        return _within(hidden, _steps(self.projection_clip, self.site.out))
-
-
-def _steps(limit: float, x: Declared) -> int:
-    return int(min(float(np.float32(limit) / x.scale), np.iinfo(x.dtype).max)) if limit > 0 else 0
-
-
-def _integer_norm(x: Value, gains: Operand, bias: Value) -> Value:
-    """The mean and the normalised values have 10 bits after the point."""
-    count, wide = int(x.shape[-1]), x.cast(I64)
-    mean = (reduce(wide, "add", [-1]) << 10) / count
-    squares = reduce((x * x).cast(I64), "add", [-1]) * (2**20 // count)
-    variance = (squares - mean * mean >> 20).cast(I32)
-    floor = min(max(1, int(10000 * float(gains.scale))), 2**30)
-    multiplier, shift = inverse_root(where(variance < 1, floor, variance))
-    normal = integers.multiply_fraction((x << 10) - mean.cast(I32), multiplier)
-    total = integers.shift_rounding(normal, shift) * gains.value.cast(I32) + bias
-    scale = gains.scale * 2 ** (15 - _GATE_BITS)
-    return integers.saturate(_scaled(integers.shift_rounding(total, 10), scale, gains), I16)
-
-
-def _gates(site: Site, operands: Sequence[Operand | None]) -> dict[int, _Gate]:
-    peepholes, gates = (*operands[8:10], None, operands[10]), {}
-    for which in range(4):
-        weights, recurrent, bias = operands[which], operands[4 + which], operands[11 + which]
-        if weights and recurrent and bias:
-            gates[which] = _Gate(weights, recurrent, bias, peepholes[which], operands[19 + which])
-        elif which != _INPUT or weights or recurrent or bias:
-            raise site.builder.error(Code.MALFORMED_MODEL, "a gate lacks its weights or its bias")
-    seeing = {bool(gate.peephole) for which, gate in gates.items() if which != _CELL}
-    if len(seeing) > 1 or len({bool(gate.gains) for gate in gates.values()}) > 1:
-        message = "only some of its gates have peepholes, or layer norms"
-        raise site.builder.error(Code.MALFORMED_MODEL, message)
-    return gates
-
-
-@operator("UNIDIRECTIONAL_SEQUENCE_LSTM")
-def lstm(
-    site: Site,
-    x: Operand,
-    *rest: Operand | None,
-    fused_activation_function: int,
-    cell_clip: float,
-    proj_clip: float,
-    time_major: bool,
-    diagonal_recurrent_tensors: bool,
-) -> Value:
-    if diagonal_recurrent_tensors:
-        raise site.builder.error(Code.UNSUPPORTED, "diagonal recurrent weights are not supported")
-    operands = [*rest, *[None] * (23 - len(rest))]
-    gates, (projection, offsets, hidden, cell) = _gates(site, operands), operands[15:19]
-    if not hidden or not cell or len(rest) > 23 or (offsets and not projection):
-        raise site.builder.error(Code.MALFORMED_MODEL, "its inputs do not fit it")
-    site.out.expect(x.dtype)
-    sequence = x.with_rank(3) if time_major else x.with_rank(3).transpose((1, 0, 2))
-    (steps, batch, depth), (units, width) = (
-        sequence.shape,
-        gates[_CELL].recurrent.with_rank(2).shape,
-    )
-    require(
-        units and width and (projection or width == units),
-        f"{units} cells cannot give {width} values",
-    )
-    middle, wide = (I16, I32) if x.dtype == I8 else (F32, F32)
-    expected = [(projection, x.dtype, (width, units)), (offsets, wide, (width,))]
-    for gate in gates.values():
-        expected += [
-            (gate.weights, x.dtype, (units, depth)),
-            (gate.recurrent, x.dtype, (units, width)),
-        ]
-        expected += [(gate.bias, wide, (units,)), (gate.peephole, middle, (units,))]
-        expected += [(gate.gains, middle, (units,))]
-    for operand, dtype, shape in expected:
-        if operand:
-            _checked(operand, dtype, shape)
-
-    settings = fused_activation_function, cell_clip, proj_clip
-    kind = _IntegerLstm if x.dtype == I8 else _Lstm
-    layer = kind(site, gates, projection, offsets, hidden, cell, *settings)
-    weights = [gate.weights for gate in gates.values()]
-    given = layer.sums(sequence.reshape((steps * batch, depth)), x, weights, biased=True)
-    states = _state(hidden, x.dtype, (batch, width)), _state(cell, middle, (batch, units))
-    last, last_cell, rows = _scanned(layer, given.reshape((steps, batch, given.shape[1])), states)
-    _keep(site, hidden, last)
-    _keep(site, cell, last_cell)
-    return rows if time_major else rows.transpose((1, 0, 2))
-
-
-def _scanned(layer: _Lstm, given: Value, states: Values) -> Values:
-    """The last states, and every step's result."""
-    steps, true = given.shape[0], given.builder.literal(True)
-    if steps == 1:
-        hidden, cell = layer.step(given.reshape(given.shape[1:]), *states)
-        return hidden, cell, hidden.with_rank(3)
-
-    def step(iteration: Value, *states: Value) -> Values:
-        hidden, cell = layer.step(take(given, iteration, 0), *states)
-        return true, hidden, cell, hidden
-
-    limits.LOOP_TRIPS.check(least(steps), "the sequence", given.builder.origin.place)
-    return loop(true, steps, states, step)

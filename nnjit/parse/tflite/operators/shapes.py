@@ -5,14 +5,18 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
 from nnjit import limits
 from nnjit.ir.graph import functions
 from nnjit.ir.graph.builder import Value
-from nnjit.ir.graph.functions import concat, take, where, without_axes
-from nnjit.ir.graph.types import I32, I64, require
-from nnjit.ir.sizes import Condition, Size, Undecided, at_most, equal, maximum
+from nnjit.ir.graph.functions import concat, without_axes
+from nnjit.ir.graph.types import F32, I32, I64, U8, broadcast_shapes, require
+from nnjit.ir.quantise.integers import saturate
+from nnjit.ir.sizes import Condition, Size, Undecided, at_most, ceil_divide, equal, maximum
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.registry import Declared, Operand, movement, operator
+from nnjit.parse.tflite.tables import tabulated
 
 
 @operator("RESHAPE", dtypes=())
@@ -63,6 +67,42 @@ def shape_of(out: Declared, x: Operand) -> Value:
     return x.builder.extents(x.value.shape).cast(out.dtype)
 
 
+@operator("RANK", dtypes=())
+def rank_of(out: Declared, x: Operand) -> Value:
+    return x.builder.literal(x.value.rank, I32)
+
+
+@operator("BROADCAST_ARGS", dtypes=(I32, I64))
+def common_shape(out: Declared, first: Operand, second: Operand) -> Value:
+    for shape in (first, second):
+        limits.RANK.check(int(shape.value.size), "the shape", out.builder.origin.place)
+    sizes = broadcast_shapes(tuple(first.sizes()), tuple(second.sizes()))
+    return out.builder.extents(sizes).cast(first.dtype)
+
+
+@movement("ZEROS_LIKE")
+def zeros_like(out: Declared, x: Operand) -> Value:
+    return x.builder.literal(0, x.dtype).broadcast(x.value.shape)
+
+
+@operator("RANGE", dtypes=(F32, I32, I64))
+def steps_between(out: Declared, start: Operand, stop: Operand, step: Operand) -> Value:
+    if start.dtype != F32:
+        (first,), (last,), stride = start.formulas(1), stop.formulas(1), step.number()
+        require(stride, "a range's step cannot be 0")
+        span = last - first if stride > 0 else first - last
+        count = maximum(ceil_divide(span, abs(stride)), 0)
+        return (functions.arange(out.builder, count) * stride + first).cast(start.dtype)
+    low, high, gap = (x.constant().ravel()[:1] for x in (start, stop, step))
+    require(
+        (length := np.ceil((high - low) / gap)).size and 0 <= length[0] < np.inf,
+        "a range's step must lead to its end",
+    )
+    out.builder.spend_on_table(count := int(length[0]), "the range")
+    # Each is the one before and a step, with the rounding of all those sums.
+    return out.builder.literal(np.cumsum(np.append(low, gap.repeat(count)))[:count], F32)
+
+
 @movement("BROADCAST_TO")
 def broadcast_to(out: Declared, x: Operand, shape: Operand) -> Value:
     return x.value.broadcast(shape.sizes())
@@ -70,7 +110,6 @@ def broadcast_to(out: Declared, x: Operand, shape: Operand) -> Value:
 
 @operator("FILL", dtypes=(I32, I64))
 def fill(out: Declared, shape: Operand, x: Operand) -> Value:
-    out.expect_alike(x)
     return x.value.reshape(()).broadcast(shape.sizes())
 
 
@@ -79,13 +118,25 @@ def tile(out: Declared, x: Operand, times: Operand) -> Value:
     return functions.tile(x.value, times.sizes(x.value.rank))
 
 
+def _recoded(x: Operand, out: Declared) -> Value:
+    """Only in uint8 may the parts of a whole have scales of their own."""
+    if x.dtype != U8 or x.is_alike(out):
+        x.expect_alike(out)
+        return x.value
+
+    def stored(x: Operand) -> Value:
+        scale = x.scale * (1 / out.scale)
+        steps = x.value.cast(F32) * float(scale) + float(-x.zero_point * scale)
+        return saturate(requantise.round_away(steps) + out.zero_point, U8)
+
+    return tabulated(x, stored)
+
+
 @operator("CONCATENATION", dtypes=())
 def concatenation(
     out: Declared, *parts: Operand, axis: int = 0, fused_activation_function: int = 0
 ) -> Value:
-    for part in parts:
-        part.expect_alike(out)
-    whole = concat([part.value for part in parts], axis)
+    whole = concat([_recoded(part, out) for part in parts], axis)
     return requantise.activated(whole, out, fused_activation_function)
 
 
@@ -117,7 +168,6 @@ def unpack(out: Declared, x: Operand, *, axis: int = 0) -> list[Value]:
 
 @operator("SPLIT", dtypes=(I32,))
 def split(out: Declared, axis: Operand, x: Operand, *, num_splits: int) -> list[Value]:
-    out.expect_alike(x)
     return _evenly(x.value, axis.number(), num_splits)
 
 
@@ -188,7 +238,7 @@ def pad(out: Declared, x: Operand, widths: Operand, filler: Operand | None = Non
     if filler:
         filler.expect_alike(out)
     pairs = _widths(x, widths)
-    return functions.pad(x.value, pairs, filler.value.reshape(()) if filler else x.zero)
+    return functions.pad(x.value, pairs, filler.value.reshape(()) if filler else out.zero)
 
 
 @movement("MIRROR_PAD")
@@ -203,12 +253,3 @@ def mirror_pad(out: Declared, x: Operand, widths: Operand, *, mode: int = 0) -> 
         first, last = (side.slice(axis, None, None, -1) for side in sides)
         y = concat([first, y, last], axis) if before or after else y
     return y
-
-
-@movement("GATHER")
-def gather(out: Declared, x: Operand, at: Operand, *, axis: int = 0, batch_dims: int = 0) -> Value:
-    if batch_dims:
-        raise at.unsupported("has batch axes, which are not supported")
-    at.expect(I32, I64)
-    # Here a negative index is as wrong as one past the end.
-    return take(x.value, where(at.value < 0, x.value.shape[x.value.axis(axis)], at.value), axis)
