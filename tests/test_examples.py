@@ -238,7 +238,9 @@ def test_text_to_speech(tmp_path):
     needs.tool("espeak-ng")
     name = "en/en_US/ljspeech/medium/en_US-ljspeech-medium.onnx"
     try:
-        file, described = (hf_hub_download("rhasspy/piper-voices", x) for x in (name, f"{name}.json"))
+        file, described = (
+            hf_hub_download("rhasspy/piper-voices", x) for x in (name, f"{name}.json")
+        )
     except OSError as failure:
         needs.missing(f"Piper could not be fetched: {failure}")
     settings = json.loads(Path(described).read_text("utf-8"))
