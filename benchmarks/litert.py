@@ -1,6 +1,8 @@
 """LiteRT as the judge of a .tflite file."""
 
 import copy
+import subprocess
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -21,6 +23,17 @@ def encoded(model: schema.ModelT) -> bytes:
 def has_custom(path: Path) -> bool:
     model = schema.Model.GetRootAs(path.read_bytes())
     return any(model.OperatorCodes(at).CustomCode() for at in range(model.OperatorCodesLength()))
+
+
+def types(path: Path) -> set[int]:
+    model = schema.ModelT.InitFromPackedBuf(path.read_bytes())
+    return {tensor.type for graph in model.subgraphs for tensor in graph.tensors}
+
+
+def runs(path: Path) -> bool:
+    """Whether the reference kernels can. Some abort the process, so another one tries."""
+    command = sys.executable, "-m", __spec__.name, path
+    return not subprocess.run(command, capture_output=True).returncode
 
 
 def interpreted(data: bytes, resolver: OpResolverType = OpResolverType.BUILTIN_REF) -> Run:
@@ -75,3 +88,11 @@ def reference(path: Path) -> Run:
     first = interpreted(part(head, graph.inputs, passed))
     second = interpreted(part(tail, passed, graph.outputs), OpResolverType.AUTO)
     return lambda inputs: second(first(inputs))
+
+
+if __name__ == "__main__":
+    tried = Interpreter(sys.argv[1], experimental_op_resolver_type=OpResolverType.BUILTIN_REF)
+    tried.allocate_tensors()
+    for each in tried.get_input_details():
+        tried.set_tensor(each["index"], np.ones(each["shape"], each["dtype"]))
+    tried.invoke()
