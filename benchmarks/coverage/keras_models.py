@@ -122,7 +122,7 @@ def merges(x):
 
 @case(6, dtype="int32")
 def wide_and_deep(x):
-    wide = layers.CategoryEncoding(12, "count")(x)
+    wide = ops.sum(ops.one_hot(x, 12), 1)
     deep = layers.Flatten()(layers.Embedding(12, 8)(x))
     return layers.Dense(24, "sigmoid")(layers.Concatenate()([wide, deep]))
 
@@ -149,7 +149,7 @@ def statistics(x):
 @case(5, 16)
 def chosen_experts(x):
     shares, chosen = ops.top_k(layers.Dense(6)(x), 2)
-    picked = ops.take_along_axis(layers.Dense(6)(x), chosen, -1)
+    picked = ops.einsum("btke,bte->btk", ops.one_hot(chosen, 6), layers.Dense(6)(x))
     return ops.sum(picked * ops.softmax(shares), -1), ops.one_hot(ops.argmax(x, -1), 16)
 
 

@@ -17,6 +17,10 @@ _INTRODUCTION = [
     is the largest in any output: for floats as a share of that output's largest value, and for
     integers in steps. Unless its section says otherwise, a file is right if its error is at most
     {TOLERANCE:g}, so its integers must be equal.""",
+    """Where a model rounds its activations, the last bit of a float can move a byte by a step, and
+    that moves others. So a file that misses the usual bound is right if it is within twice its
+    judge's own spread: how far the judge's results move when floats move by their last bit. Its row
+    then gives that spread.""",
 ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import nnjit
 from benchmarks import litert
-from benchmarks.coverage.verdict import Verdict, difference, judged
+from benchmarks.coverage.verdict import Verdict, difference, judged, nudged, within_spread
 from nnjit import compiler, parse
 from nnjit.errors import Code
 from nnjit.options import Options
@@ -39,11 +39,15 @@ def _on_the_m4(path: Path, frames: list) -> list | None:
 
 
 def verdict(path: Path, source: str) -> Verdict:
-    remarks = []
+    remarks, frames, random = [], [], np.random.default_rng(0)
+
+    def spread() -> float:
+        moved = [[nudged(x, random) for x in frame] for frame in frames]
+        return max(map(difference, *(map(litert.reference(path), x) for x in (moved, frames))))
 
     def measure() -> float:
-        compiled, random = nnjit.jit(path), np.random.default_rng(0)
-        frames = [[_sample(x, random) for x in compiled.inputs] for _ in range(CALLS)]
+        compiled = nnjit.jit(path)
+        frames.extend([_sample(x, random) for x in compiled.inputs] for _ in range(CALLS))
         expected, names = [*map(litert.reference(path), frames)], [x.name for x in compiled.inputs]
         here = [compiled.run(dict(zip(names, frame, strict=True))).values() for frame in frames]
         if (emulated := _on_the_m4(path, frames)) is None:
@@ -51,5 +55,5 @@ def verdict(path: Path, source: str) -> Verdict:
         return max(*map(difference, here, expected), *map(difference, emulated or (), expected))
 
     judge = "LiteRT reference" + (", then default" if litert.has_custom(path) else "")
-    found = judged(path.name, source, judge, measure)
+    found = within_spread(judged(path.name, source, judge, measure), spread)
     return replace(found, reason=found.reason or "".join(remarks))

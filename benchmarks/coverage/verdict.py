@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,3 +46,18 @@ def judged(
         reason = f"{refusal.code}, {refusal.diagnostics[0].message}"
         return Verdict(file, source, judge, REFUSED, reason=reason)
     return Verdict(file, source, judge, RIGHT if error <= tolerance else WRONG, error)
+
+
+def within_spread(verdict: Verdict, spread: Callable[[], float]) -> Verdict:
+    """Judges a miss again, by how far the judge's own results move with a last bit."""
+    if verdict.outcome != WRONG:
+        return verdict
+    judge = f"{verdict.judge}, whose spread is {(moved := spread()):.2g}"
+    return replace(verdict, judge=judge, outcome=RIGHT if verdict.error <= 2 * moved else WRONG)
+
+
+def nudged(x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """With each float moved by its last bit."""
+    if x.dtype.kind != "f":
+        return x
+    return np.asarray(np.nextafter(x, x * random.choice([0, 2], x.shape).astype(x.dtype)))

@@ -12,8 +12,8 @@ from benchmarks.coverage.verdict import Verdict
 from benchmarks.models import FOLDER, ROOT
 
 TITLE = "TFLite: Keras layers"
-NOTE = """The models of `benchmarks/coverage/keras_models.py`, with random weights, each converted to
-float32, int8 weights, int8, and int16 activations. A row is left out where the converter fails,
+NOTE = """The models of `benchmarks/coverage/keras_models.py`, with random weights, each converted
+to float32, int8 weights, int8, and int16 activations. A row is left out where the converter fails,
 writes a file that LiteRT cannot run, or writes the float32 file again."""
 
 

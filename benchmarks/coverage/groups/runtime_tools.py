@@ -11,15 +11,13 @@ from onnx import numpy_helper
 
 import nnjit
 from benchmarks import runtime_tools, runtimes
-from benchmarks.coverage.verdict import TOLERANCE, Verdict, difference, judged
+from benchmarks.coverage.verdict import Verdict, difference, judged, nudged, within_spread
 from benchmarks.runtimes import Inputs
 
 TITLE = "ONNX Runtime's tools"
 NOTE = """Each name is a model and the tools that it went through, which
 `benchmarks/runtime_tools.py` defines. It is compiled once, with sizes that vary, and run at three.
-Where a model rounds its activations, the last bit of a float can move a byte by a step, and that
-moves others. So a file that misses the usual bound is right if it is within twice ONNX Runtime's
-own spread: how far its results move when each float in the file moves by its last bit."""
+For the spread, each float in the file is moved."""
 
 _TEXT_CHAINS = """
     transformer multi-head transformer+float16 saved qoperator qoperator-int8 qoperator+saved
@@ -60,11 +58,10 @@ def _spread(file: Path, feeds: Sequence[Inputs]) -> float:
     for tensor in model.graph.initializer:
         # A whole number may be an exponent.
         if (x := numpy_helper.to_array(tensor)).dtype.kind == "f" and (x % 1).any():
-            moved = np.nextafter(x, x * random.choice([0, 2], x.shape).astype(x.dtype))
-            tensor.CopyFrom(numpy_helper.from_array(np.asarray(moved), tensor.name))
+            tensor.CopyFrom(numpy_helper.from_array(nudged(x, random), tensor.name))
     with tempfile.TemporaryDirectory() as folder:
-        onnx.save(model, nudged := Path(folder, file.name))
-        return difference(_results(nudged, feeds), _results(file, feeds))
+        onnx.save(model, moved := Path(folder, file.name))
+        return difference(_results(moved, feeds), _results(file, feeds))
 
 
 def _error(chain: str, feeds: Sequence[Inputs]) -> float:
@@ -76,12 +73,8 @@ def _error(chain: str, feeds: Sequence[Inputs]) -> float:
 
 def verdict(chain: str) -> Verdict:
     feeds = _feeds(chain)
-    judge = partial(judged, chain, "ONNX Runtime's tools")
-    first = judge("ONNX Runtime", partial(_error, chain, feeds))
-    if (error := first.error) is None or error <= TOLERANCE:
-        return first
-    spread = _spread(runtime_tools.path(chain), feeds)
-    return judge(f"ONNX Runtime, whose spread is {spread:.2g}", lambda: error, 2 * spread)
+    first = judged(chain, "ONNX Runtime's tools", "ONNX Runtime", partial(_error, chain, feeds))
+    return within_spread(first, partial(_spread, runtime_tools.path(chain), feeds))
 
 
 def verdicts() -> Iterator[Verdict]:

@@ -12,6 +12,7 @@ from nnjit.ir.graph.evaluate import Evaluator
 from nnjit.ir.graph.primitives import Window
 from nnjit.ir.graph.types import I8, U8
 from nnjit.ir.kernel.program import Status
+from nnjit.ir.kernel.steps import Product, leaves
 from nnjit.ir.schedule.lower import matmuls
 from tests.graphs import TARGETS, Sketch, goals_for, kinds
 from tests.many_graphs import check_varying
@@ -151,5 +152,6 @@ def test_products_of_computed_bytes_go_in_pairs(length, dtypes):
     tokens = sketch.size(length, 1, 64)
     q, k, v = (sketch.input(tokens, 3, 9, dtype=dtypes[at]).move_axis(0, 1) for at in (0, 1, 1))
     program = sketch.check((q @ k.move_axis(-1, -2)).cast(dtypes[0]) @ v, goals=goals)
-    steps = [step for call in program.calls if call.kind == "matmul" for step in call.kernel.steps]
-    assert not goals.target.is_x86 or [x.tile.instruction.name for x in steps] == ["pairs"] * 2
+    steps = [step for call in program.calls if call.kind == "matmul" for step in call.steps]
+    names = {x.tile.instruction.name for x, _ in leaves(steps) if isinstance(x, Product)}
+    assert not goals.target.is_x86 or names == {"pairs"}

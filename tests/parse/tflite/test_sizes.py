@@ -11,7 +11,12 @@ from tests.parse.tflite.litert import Spec, chained, one_operator
 from tests.parse.tflite.test_operators import CASES, Maker, ints, model_of
 
 # Their constants allow no other shape, or they have no axis to free.
-RIGID = "BROADCAST_TO", "FILL", "POW", "SQUEEZE", "DEQUANTIZE-per-channel", "TRANSPOSE_CONV"
+RIGID = (
+    *("BROADCAST_TO", "FILL", "POW", "SQUEEZE", "DEQUANTIZE-per-channel", "TRANSPOSE_CONV"),
+    *("BROADCAST_ARGS", "RANGE", "EMBEDDING_LOOKUP", "GATHER-batched", "REVERSE_SEQUENCE"),
+    *("SCATTER_ND", "SEGMENT_SUM", "UNSORTED_SEGMENT", "CONV_3D_TRANSPOSE", "MATRIX_SET_DIAG"),
+    *("SELECT-", "DYNAMIC_UPDATE_SLICE", "REDUCE_PROD-int8", "REDUCE_PROD-int16"),
+)
 # What the cases' sizes must grow by.
 STEPS = {
     "BATCH_TO_SPACE_ND": (6, 1, 1),
@@ -56,8 +61,8 @@ def test_operator_at_several_sizes(name, tmp_path):
 
     def grown(x, by):
         """Axes that broadcast against one another grow alike."""
-        more = [n * by[0] for n in steps] if steps else by[-len(x.shape) + 1 :]
-        pairs = zip(x.shape, x.shapeSignature, [*more, 0], strict=True)
+        more = [*(n * by[0] for n in steps), 0] if steps else (0, *by, 0)[-len(x.shape) :]
+        pairs = zip(x.shape, x.shapeSignature, more, strict=True)
         return tuple(size + extra * (mark < 0) for size, mark, extra in pairs)
 
     growths = (0, 0, 0), (1, 1, 2), (3, 14, 5), (2, 3, 27)

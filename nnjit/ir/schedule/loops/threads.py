@@ -56,7 +56,7 @@ def _tasks(step: Step, wanted: int) -> list[Repeat]:
     block = even_block(axis.size, unit, max(1, units // wanted) * unit)
     pieces = split(step, axis, blocks(axis.size, block))
     is_short = block == 1 or (_may_be_one_tile(step) and units < tuning.FEW_PANELS)
-    if is_short and units < wanted:
+    if is_short and units < wanted and block < axis.size:
         return [task for piece in pieces for task in _tasks(piece, wanted)]
     return pieces
 

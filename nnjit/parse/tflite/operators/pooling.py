@@ -68,7 +68,9 @@ def _axes(x: Operand, axes: Operand) -> set[int]:
 def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: Size) -> Value:
     """The division goes into the multiplier, which may lose its leading bit to it."""
     out.expect(x.dtype)
-    scale = requantise.checked(float(x.scale) / float(out.scale), out)
+    # A mean that is always near 0, as within a group norm, has a very fine scale.
+    limit = min(requantise.LARGEST_SCALE * sizes.least(divisor), 2**30)
+    scale = requantise.checked(float(x.scale) / float(out.scale), out, limit)
     multiplier, shift = map(int, integers.fixed_point(scale))
     total = reduce(x.centred, "add", axes, keep=keep)
     if isinstance(divisor, Dim):
