@@ -91,7 +91,9 @@ def test_multi_head_attention_with_a_cache():
         ({}, {"num_heads": 3}, "E002", "3 heads"),
         ({"bias": normal(16)}, {}, "E002", "48 numbers"),
         ({"added": normal(1, 2, 3, 2)}, {}, "E002", "does not cover"),
-        ({"padding": np.int32([1] * 8)}, {}, "E002", "`key_padding_mask`"),
+        ({"padding": np.int32([1] * 7)}, {}, "E002", "`key_padding_mask`"),
+        ({"padding": np.int32([1] * 8)}, {}, "E014", "running totals"),
+        ({"padding": np.int32([[1], [1]])}, {}, "E014", "one flag"),
     ],
 )
 def test_heads_that_do_not_fit(changes, attributes, code, words):
@@ -162,3 +164,27 @@ def test_quantised_attention(dtype, columns):
     weights["ws"] = abs(normal(*columns, scale=0.01))
     order, outputs = "x w b xs ws mask xz wz past", ("y", "present")
     check(one_node("QAttention", order, inputs, weights, outputs, num_heads=2), inputs)
+
+
+@pytest.mark.parametrize("cached", [0, 2])
+def test_the_last_query_sees_every_key(cached):
+    """Even in one direction, with more keys than queries: as where the graph joins its cache."""
+    cache = {"keys": normal(2, 2, 2, 8), "values": normal(2, 2, 2, 8, seed=1)} if cached else {}
+
+    def inputs(queries, keys):
+        rest = {"k": normal(2, keys, 16, seed=1), "v": normal(2, keys, 16, seed=2)}
+        return {"q": normal(2, queries, 16), **rest, **cache}
+
+    model = one_node(
+        "MultiHeadAttention",
+        "q k v bias padding added keys values",
+        inputs(3, 5),
+        outputs=("y", "all_keys", "all_values") if cached else ("y",),
+        shapes={"q": [2, "m", 16], "k": [2, "n", 16], "v": [2, "n", 16]},
+        num_heads=2,
+        unidirectional=1,
+    )
+    compiled = nnjit.jit(model, dims={"m": (1, 5), "n": (1, 5)})
+    for given in (inputs(1, 4), inputs(3, 5), inputs(3, 3), inputs(4, 2)):
+        wanted = by_runtime(model, given)[0]
+        np.testing.assert_allclose(compiled.run(given)["y"], wanted, atol=1e-5)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal, TypedDict, Unpack
 
 from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import arange, concat, fitted, part, where
 from nnjit.ir.graph.types import I64, require, require_equal
-from nnjit.ir.sizes import Size, equal
+from nnjit.ir.sizes import Size, at_most, equal
 from nnjit.parse.onnx.operators.attention import attention, by_head, by_token
 from nnjit.parse.onnx.operators.microsoft.activations import biased
 from nnjit.parse.onnx.operators.microsoft.dynamic import matmul_integer_to_float
@@ -37,6 +38,10 @@ def _unpadded(mask: Value, batch: Size, count: Size, keys: Size) -> Value:
     A mask has flags, or each sample's end, which may be followed by each one's start.
     """
     message = f"`key_padding_mask` is {mask.type}, for {batch} samples of {keys} keys"
+    if mask.rank == 1 and equal(mask.size, 3 * batch + 2) is True:
+        raise Unsupported("a mask of lengths and running totals is not supported")
+    if mask.rank == 2 and mask.shape[1] == 1 and equal(keys, 1) is False:
+        raise Unsupported("a mask with one flag for all the keys is not supported")
     if mask.rank == 1:
         lists = 2 if equal(mask.size, 2 * batch) is True else 1
         edges = fitted(mask, (lists * batch,), message).cast(I64).reshape((lists, batch, 1, 1))
@@ -47,6 +52,14 @@ def _unpadded(mask: Value, batch: Size, count: Size, keys: Size) -> Value:
         return (places < ends) & (places >= starts[0]) if starts else places < ends
     flags = fitted(mask, (batch, keys) if mask.rank == 2 else (batch, count, keys), message)
     return flags.reshape((batch, 1, 1 if mask.rank == 2 else count, keys)) > 0
+
+
+def _ahead(query: Value, cached: Size, keys: Size) -> Value:
+    """-inf for the keys after each query's own. The last query sees all, however many are left."""
+    count = query.shape[2]
+    rows = arange(query.builder, count).reshape((count, 1))
+    is_seen = (arange(query.builder, keys) <= rows + cached) | (rows >= count - 1)
+    return where(is_seen, 0, query.like(-math.inf))
 
 
 def _unpacked(x: Value, heads: int, count: int) -> list[Value]:
@@ -92,13 +105,19 @@ def multi_head_attention(
     for x in (key, value):
         require_equal(x.shape[:2], query.shape[:2], f"{x.type} does not fit heads of {query.type}")
 
-    mask = attention_bias
+    require(past_key is None or past_key.rank == 4, "the cache does not have four axes")
+    cached = 0 if past_key is None else past_key.shape[2]
+    mask, keys = attention_bias, cached + key.shape[2]
     if key_padding_mask is not None:
-        require(past_key is None or past_key.rank == 4, "the cache does not have four axes")
-        keys = key.shape[2] + (0 if past_key is None else past_key.shape[2])
         counts = _unpadded(key_padding_mask, query.shape[0], query.shape[2], keys)
         padding = where(counts, 0, query.like(mask_filter_value))
         mask = padding if mask is None else mask + padding
+    if mask is not None:
+        require_equal(mask.shape[-1:], (keys,), f"{mask.type} does not cover the keys")
+    is_causal = unidirectional and at_most(key.shape[2], query.shape[2]) is True
+    if unidirectional and not is_causal:
+        ahead = _ahead(query, cached, keys)
+        mask = ahead if mask is None else mask + ahead
     y, key, value, scores = attention(
         query,
         key,
@@ -106,12 +125,10 @@ def multi_head_attention(
         mask,
         past_key,
         past_value,
-        is_causal=unidirectional,
+        is_causal=is_causal,
         scale=scale or None,
         qk_matmul_output_mode=2,
     )
-    if mask is not None:
-        require_equal(mask.shape[-1:], scores.shape[-1:], f"{mask.type} does not cover the keys")
     return by_token(y), key, value, scores
 
 
