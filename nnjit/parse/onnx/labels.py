@@ -26,7 +26,8 @@ _SOURCES = {
 }
 _MOVERS = frozenset(
     {"ArrayFeatureExtractor", "Concat", "Expand", "Flatten", "Gather", "GatherElements", "Identity"}
-    | {"Reshape", "Slice", "Split", "Squeeze", "Transpose", "Unsqueeze", "Where"}
+    | {"Reshape", "SequenceAt", "SequenceConstruct", "Slice", "Split", "Squeeze", "Transpose"}
+    | {"Unsqueeze", "Where"}
 )
 
 
@@ -118,7 +119,9 @@ def _number_names(model: ModelProto, nodes: Sequence[NodeProto]) -> dict[str, st
         model.opset_import.append(helper.make_opsetid("", OLDEST_OPSET))
     for output in graph.output:
         if output.name in carriers:
-            output.type.tensor_type.elem_type = TensorProto.INT64
+            is_list = output.type.HasField("sequence_type")
+            held = output.type.sequence_type.elem_type if is_list else output.type
+            held.tensor_type.elem_type = TensorProto.INT64
     return dict.fromkeys(carriers, f"has numbers in place of names: {_listing(list(numbers))}")
 
 

@@ -127,7 +127,7 @@ class OnnxSource:
                 notes += tensors.replacements.warnings(initializers(self.proto.graph))
         notes += tuple(
             Diagnostic(Code.CLASS_NUMBERS, f"output `{x.name}` {self.meanings[x.name]}", self.place)
-            for x in outputs
+            for x in self.outputs
             if x.name in self.meanings
         )
         layers = tuple(_layers(translator.listed))

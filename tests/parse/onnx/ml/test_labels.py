@@ -82,3 +82,18 @@ def test_a_model_that_reads_its_names_is_refused():
     ]
     failure = refusal(graph(nodes, X, ["y"]))
     assert failure.code == "E014" and "strings" in str(failure)
+
+
+def test_names_may_leave_in_a_sequence():
+    """As skl2onnx lists the classes of a model with several outputs."""
+    nodes = [
+        node("LinearClassifier", ["x"], ["found", "scores"], **LINEAR, classlabels_strings=NAMES),
+        helper.make_node("SequenceConstruct", ["found", "found"], ["labels"]),
+    ]
+    labels = helper.make_tensor_sequence_value_info("labels", TensorProto.STRING, None)
+    model = graph(nodes, X, [labels])
+    with pytest.warns(UserWarning, match="W013.*0 is `setosa`"):
+        found = nnjit.jit(model)(X)
+    assert [np.take(NAMES, x).tolist() for x in found] == [
+        x.tolist() for x in by_runtime(model, {"x": X})[0]
+    ]
