@@ -91,3 +91,8 @@ def test_n_grams(mode):
     check_each(
         model, [{"x": x[:, :n].copy()} for n in (1, 4, 30)], dims={"rows": 5, "length": (1, 30)}
     )
+
+
+def test_the_largest_feature_is_never_a_missing_one():
+    x = np.float32([[np.nan, 1, 4, -2], [2, 1, -8, np.nan], [np.nan] * 4])
+    check_meaning(single("Normalizer", x, norm="MAX"), x)

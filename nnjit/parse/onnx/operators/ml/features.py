@@ -31,7 +31,8 @@ def scaler(x: Value, *, offset: Floats = (0,), scale: Floats = (1,), site: Site)
 def normalizer(x: Value, *, norm: Literal["MAX", "L1", "L2"] = "MAX", site: Site) -> Value:
     rows = as_rows(real(x, site))
     if norm == "MAX":
-        size = reduce(rows, "maximum", [1])
+        # A NaN is passed over, so that a missing feature does not spoil the rest of its row.
+        size = reduce(where(rows.equals(rows), rows, -math.inf), "maximum", [1])
     elif norm == "L1":
         size = reduce(abs(rows), "add", [1])
     else:
