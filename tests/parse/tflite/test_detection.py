@@ -74,3 +74,9 @@ def test_suppression(sigma, tmp_path):
     results = [Spec("int32"), *[Spec("float32")] * (sigma is not None), Spec("int32")]
     kind = "NON_MAX_SUPPRESSION_V4" if sigma is None else "NON_MAX_SUPPRESSION_V5"
     litert.assert_matches(litert.save(one_operator(kind, operands + numbers, results), tmp_path))
+
+
+def test_a_box_keeps_its_best_class_beside_a_nan(tmp_path):
+    boxes, scores = np.random.default_rng(0).random((2, 1, COUNT, 4), "f4")
+    scores[0, ::2, 2] = np.nan
+    litert.assert_matches(litert.save(detector(), tmp_path), [[boxes, scores]])

@@ -169,7 +169,8 @@ def detect(
     corners = _decoded(offsets.transpose((1, 0)), places.transpose((1, 0)), options)
     # The first score, if there is one more, is the background's.
     table = fitted(scores.real, (1, count, labels), message).slice(2, -classes, None)
-    table = table.reshape((count, classes))
+    # A NaN is passed over, and does not take its box's other classes with it.
+    table = where(table.equals(table), table, -math.inf).reshape((count, classes))
     floor, dropping = (
         options.real("nms_score_threshold"),
         _dropping(options.real("nms_iou_threshold")),
