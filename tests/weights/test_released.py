@@ -6,12 +6,17 @@ import numpy as np
 import pytest
 
 import nnjit
+from nnjit import parse
 from nnjit.cli import main
+from nnjit.ir.graph.fingerprint import fingerprint
 from nnjit.llvm import machine
+from nnjit.parse.options import ParseOptions
 from nnjit.targets import runs_on
 from nnjit.weights.archives import list_archive
 from tests import needs
 from tests.artifacts import onnx_model, output_of
+from tests.parse.tflite import litert
+from tests.parse.tflite.test_operators import model_of
 from tests.targets import machines
 
 RELEASE = "released/d2ac014"
@@ -156,3 +161,10 @@ def test_bounds_and_fixed_sizes_refuse_each_others_archives(tmp_path):
     for code, other, stdin in ((fixed, narrow, x), (narrow, fixed, sized)):
         done = subprocess.run([code.path, other.archive], input=stdin, capture_output=True)
         assert (done.returncode, done.stdout) == (1, b"") and b"E034" in done.stderr
+
+
+@pytest.mark.parametrize(("kind", "digest"), [("MAX", "f3f938591040"), ("MIN", "f9c4fc6d0a5f")])
+def test_a_position_among_bytes_has_the_digest_that_the_release_gave_it(kind, digest, tmp_path):
+    path = litert.save(model_of(f"ARG_{kind}-int8", seed=3), tmp_path)
+    model = parse.read(path).build(ParseOptions())
+    assert fingerprint(model.graph, model.payload) == digest

@@ -161,11 +161,17 @@ def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
     def position(out: Declared, x: Operand, axis: Operand) -> Value:
         out.expect(I32, I64)
         value, along = x.value, x.value.axis(axis.number())
+        size = value.shape[along]
+
+        def first_extreme(numbers: Value, otherwise: Size) -> Value:
+            is_extreme = value.equals(reduce(numbers, combiner, [along]))
+            places = where(is_extreme, iota(value, along).cast(I32), otherwise)
+            return reduce(places, "minimum", [along], keep=False)
+
+        if x.dtype != F32:
+            return first_extreme(value, size - 1).cast(out.dtype)
         # A NaN is passed over, and a row with nothing else gives 0.
-        numbers = where(value.equals(value), value, worst) if x.dtype == F32 else value
-        is_extreme, size = value.equals(reduce(numbers, combiner, [along])), value.shape[along]
-        places = where(is_extreme, iota(value, along).cast(I32), size)
-        first = reduce(places, "minimum", [along], keep=False)
+        first = first_extreme(where(value.equals(value), value, worst), size)
         # The minimum changes nothing, but lets `check` see that the result is within the axis.
         return minimum(where(first < size, first, 0), size - 1).cast(out.dtype)
 
