@@ -403,8 +403,9 @@ case(
     # The reference kernel's window lacks its last channel, so here it covers them all.
     moving(table="LocalResponseNormalization", radius=4, bias=1.5, alpha=0.3, beta=0.75),
 )
-for kind in ("REDUCE_ANY", "REDUCE_ALL"):
+for kind in ("REDUCE_ANY", "REDUCE_ALL", "REDUCE_MAX", "REDUCE_MIN"):
     case(kind, ("bool",), reducing((0,), 1))
+case("SUM", FLOAT, lambda make: ([make.tensor(), ints(0)], make.tensor(), "Reducer", {}), "scalar")
 case("CUMSUM", FLOAT, moving(ints(1), table="Cumsum"))
 case("CUMSUM", INT32, moving(ints(-2), table="Cumsum", exclusive=True, reverse=True))
 case("SELECT", BOTH, led_by(Spec("bool", (4,)), 2))

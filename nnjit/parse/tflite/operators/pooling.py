@@ -62,7 +62,8 @@ _register_pool("L2_POOL_2D", lambda x, windows: _average(x * x, windows).apply("
 
 
 def _axes(x: Operand, axes: Operand) -> set[int]:
-    return set(map(x.value.axis, axes.numbers()))
+    """The reference lets a scalar have any."""
+    return set(map(x.value.axis, axes.numbers())) if x.value.rank else set()
 
 
 def _total(out: Declared, x: Operand, axes: set[int], keep: bool, divisor: Size) -> Value:
@@ -153,7 +154,7 @@ def running_sum(
 
 
 def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
-    @operator(f"REDUCE_{suffix}", dtypes=(F32, *STORED, I32, I64), keeps_type=True)
+    @operator(f"REDUCE_{suffix}", dtypes=(F32, *STORED, I32, I64, BOOL), keeps_type=True)
     def extreme(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
         return reduce(x.value, combiner, _axes(x, axes), keep=keep_dims)
 
