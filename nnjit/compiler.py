@@ -43,11 +43,20 @@ def build_model(
     """With `for_sizes`, an int8 model needs no samples, and what it computes means nothing."""
     is_placeholder = options.weights_mode == "placeholder"
     has_values = needs_weights and not is_placeholder
-    model = source.build(parse_options(options, has_values))
-    graph = use_integers(model.graph, model.payload)
-    model = replace(model, name=symbol_prefix(options.name, model.name), graph=graph)
-    model = calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
-    return narrowed(model, options, reports=has_values)
+
+    def built(corrects: bool) -> Model:
+        model = source.build(replace(parse_options(options, has_values), corrects=corrects))
+        graph = use_integers(model.graph, model.payload)
+        model = replace(model, name=symbol_prefix(options.name, model.name), graph=graph)
+        model = calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
+        return narrowed(model, options, reports=has_values)
+
+    model = built(corrects=True)
+    # No release had both the earlier graph and sizes that vary.
+    if model.is_corrected and options.weights_mode == "archive" and not model.graph.symbols:
+        earlier = built(corrects=False)
+        return replace(model, digest=fingerprint(earlier.graph, earlier.payload))
+    return model
 
 
 def target_for(model: Model, options: Options, *, in_process: bool = False) -> Target:
@@ -86,7 +95,7 @@ def lower(
     )
     program = schedule(replace(model, graph=graph), goals)
     if options.weights_mode == "archive":
-        return replace(program, fingerprint=fingerprint(model.graph, model.payload))
+        return replace(program, fingerprint=model.digest or fingerprint(model.graph, model.payload))
     return program
 
 

@@ -13,6 +13,8 @@ from nnjit.errors import Code
 from nnjit.options import Options
 
 CALLS = 3
+# One trial may move a result a tenth as far as the next.
+TRIALS = 8
 
 
 def _sample(tensor, random: np.random.Generator) -> np.ndarray:
@@ -42,8 +44,11 @@ def verdict(path: Path, source: str) -> Verdict:
     remarks, frames, random = [], [], np.random.default_rng(0)
 
     def spread() -> float:
-        moved = [[nudged(x, random) for x in frame] for frame in frames]
-        return max(map(difference, *(map(litert.reference(path), x) for x in (moved, frames))))
+        expected, worst = [*map(litert.reference(path), frames)], 0.0
+        for _ in range(TRIALS):
+            moved = ([nudged(x, random) for x in frame] for frame in frames)
+            worst = max(worst, *map(difference, map(litert.reference(path), moved), expected))
+        return worst
 
     def measure() -> float:
         compiled = nnjit.jit(path)

@@ -23,6 +23,8 @@ class ParseOptions:
     capacities: frozenset[str] = frozenset()
     """These keep their upper bounds: a state may reach a length from which no call can start."""
     seed: int = 0
+    corrects: bool = True
+    """If not, the graph is only for its digest: see `Builder.correction`."""
 
 
 def parse_options(options: Options, needs_weights: bool) -> ParseOptions:

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import nnjit
-from nnjit import parse
+from nnjit import compiler, parse
 from nnjit.cli import main
-from nnjit.ir.graph.fingerprint import fingerprint
 from nnjit.llvm import machine
-from nnjit.parse.options import ParseOptions
+from nnjit.options import Options
 from nnjit.targets import runs_on
 from nnjit.weights.archives import list_archive
 from tests import needs
@@ -163,8 +162,30 @@ def test_bounds_and_fixed_sizes_refuse_each_others_archives(tmp_path):
         assert (done.returncode, done.stdout) == (1, b"") and b"E034" in done.stderr
 
 
-@pytest.mark.parametrize(("kind", "digest"), [("MAX", "f3f938591040"), ("MIN", "f9c4fc6d0a5f")])
-def test_a_position_among_bytes_has_the_digest_that_the_release_gave_it(kind, digest, tmp_path):
-    path = litert.save(model_of(f"ARG_{kind}-int8", seed=3), tmp_path)
-    model = parse.read(path).build(ParseOptions())
-    assert fingerprint(model.graph, model.payload) == digest
+def digest_of(model):
+    options = Options(weights_mode="archive")
+    model = compiler.build_model(parse.read(model), options)
+    return compiler.lower(model, compiler.target_for(model, options), options).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("case", "digest"),
+    [
+        ("ARG_MAX-int8", "f3f938591040"),
+        ("ARG_MIN-int8", "f9c4fc6d0a5f"),
+        ("ARG_MAX-float32", "8b5c355c97e9"),
+        ("ARG_MIN-float32", "2838f8a2dd07"),
+    ],
+)
+def test_a_position_has_the_digest_that_the_release_gave_it(case, digest, tmp_path):
+    assert digest_of(litert.save(model_of(case, seed=3), tmp_path)) == digest
+
+
+def test_a_corrected_operator_keeps_its_digest_and_gives_its_new_values():
+    text = """m (float[1, 4, 3, 3] x) => (float[1, 4, 3, 3] y) {
+        h = Mul(x, w)  y = MeanVarianceNormalization(h) }"""
+    assert (
+        digest_of(onnx_model(text, w=np.arange(36, dtype="f").reshape(4, 3, 3))) == "8f82b2e025b0"
+    )
+    model, x = onnx_model(text, w=np.ones((4, 3, 3), "f")), np.full((1, 4, 3, 3), 1234.567, "f")
+    assert not nnjit.jit(model, weights_mode="archive")(x).any()

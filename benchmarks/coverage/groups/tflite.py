@@ -12,7 +12,7 @@ NOTE = f"""The files in the folder that `NNJIT_TEST_DATA` names. Every `.tflite`
 this page runs {tflite.CALLS} times in a row here. It also runs on QEMU's Cortex-M4, whose board has
 4 MiB each of flash and RAM: as often if it has state, and otherwise once. LiteRT's reference
 kernels have no custom operators, so from the first of those on its default kernels judge. For
-the spread, each float of the inputs is moved."""
+the spread, each float of the inputs is moved, in {tflite.TRIALS} trials."""
 _SOURCES = {
     "tflite/coral_*": "google-coral/test_data",
     "tflite/esphome_*": "esphome/micro-wake-word-models",

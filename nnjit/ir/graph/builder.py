@@ -87,12 +87,21 @@ class Builder:
         """What the user allows of the sizes that the model finds."""
         self.renamed: Mapping[str, str] = {}
         self.taken: set[str] = set()
+        self.corrects, self.is_corrected = True, False
         self._effects: ChainMap[Node, None] = ChainMap()
         self._nodes: dict[tuple[Op, tuple[Node, ...]], Node] = {}
         # Deep models repeat their layers, and a type rule is slower than a look-up.
         self._infer: Callable[..., tuple[TensorType, list[Condition]]] = functools.cache(_infer)
         self._is_first = payload is None
         self._added = self._steps = self._failures = 0
+
+    def correction(self) -> bool:
+        """Whether to build an operator's corrected form, and not the one that a release had.
+
+        Archives bear the digest of the earlier graph, and their tensors suit both.
+        """
+        self.is_corrected = self.corrects
+        return self.corrects
 
     def spend(self, steps: int) -> None:
         """Counts arithmetic that is about to be done at compile time."""

@@ -130,6 +130,10 @@ class Model:
     settings: Settings = Settings()
     warnings: tuple[Diagnostic, ...] = ()
     states: tuple[State, ...] = ()
+    is_corrected: bool = False
+    """Whether the graph has a `Builder.correction`."""
+    digest: str = ""
+    """What its archives bear, if that is not the graph's own."""
 
     @property
     def lengths(self) -> tuple[Symbol, ...]:

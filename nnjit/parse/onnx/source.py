@@ -97,6 +97,7 @@ class OnnxSource:
         builder, tensors = translator.builder, translator.tensors
         declared, notes = dimensions.settled(self.inputs, options, self.place)
         builder.bounds, builder.renamed = options.bounds, lessons.renamed
+        builder.corrects = options.corrects
         builder.taken = {size for x in self.inputs for size in x.shape if isinstance(size, str)}
         lessons.check(builder)
         parameters, seen = {}, {}
@@ -133,7 +134,7 @@ class OnnxSource:
         layers = tuple(_layers(translator.listed))
         settings = Settings(precision=options.precision)
         model = Model(self.name, graph, builder.payload, inputs, outputs, layers, settings, notes)
-        return translator.generator.with_state(model)
+        return translator.generator.with_state(replace(model, is_corrected=builder.is_corrected))
 
     def _check_weights(self, graph: Graph, tensors: Tensors) -> None:
         """That every weight can be had, so that nothing fails once files are being written."""

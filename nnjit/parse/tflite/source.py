@@ -113,6 +113,7 @@ class TfliteSource:
         translation = Translation(self.file, self._origin, weights)
         builder, scope = translation.builder, Scope(translation, 0)
         builder.bounds, builder.renamed = options.bounds, lessons.renamed
+        builder.corrects = options.corrects
         builder.taken = set(self._free)
         wanted = [index for _, index in self.given]
         calls = scope.needed(wanted) if self.is_edited else range(len(scope.graph.calls))
@@ -144,6 +145,7 @@ class TfliteSource:
             Settings(precision=options.precision),
             warnings,
             states,
+            builder.is_corrected,
         )
 
     def _settled(self, options: ParseOptions) -> tuple[Tensor, ...]:

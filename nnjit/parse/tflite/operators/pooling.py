@@ -169,7 +169,7 @@ def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
             places = where(is_extreme, iota(value, along).cast(I32), otherwise)
             return reduce(places, "minimum", [along], keep=False)
 
-        if x.dtype != F32:
+        if x.dtype != F32 or not x.builder.correction():
             return first_extreme(value, size - 1).cast(out.dtype)
         # A NaN is passed over, and a row with nothing else gives 0.
         first = first_extreme(where(value.equals(value), value, worst), size)
