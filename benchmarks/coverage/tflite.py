@@ -56,7 +56,7 @@ def verdict(path: Path, source: str) -> Verdict:
         expected, names = [*map(litert.reference(path), frames)], [x.name for x in compiled.inputs]
         here = [compiled.run(dict(zip(names, frame, strict=True))).values() for frame in frames]
         if (emulated := _on_the_m4(path, frames)) is None:
-            remarks.append("too large for the M4")
+            remarks.append("too large to try on the M4")
         return max(*map(difference, here, expected), *map(difference, emulated or (), expected))
 
     judge = "LiteRT reference" + (", then default" if litert.has_custom(path) else "")

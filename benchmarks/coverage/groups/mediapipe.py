@@ -13,7 +13,9 @@ from benchmarks.models import FOLDER
 VERSION = "0.10.14"
 TITLE = "TFLite: MediaPipe"
 NOTE = f"""Every model in the `mediapipe` {VERSION} package. `face_landmark_with_attention` has
-operators whose code only MediaPipe has, so LiteRT alone cannot run it either."""
+operators whose code only MediaPipe has, so LiteRT alone cannot run it either. The last layers of
+`pose_landmark_full`'s mask magnify rounding a hundred times. It misses the bound there, at a few
+pixels, and from input to input LiteRT's default kernels are as far from its reference ones."""
 
 
 def _unpacked() -> Path:
