@@ -147,10 +147,10 @@ def statistics(x):
 
 
 @case(5, 16)
-def chosen_experts(x):
-    shares, chosen = ops.top_k(layers.Dense(6)(x), 2)
-    picked = ops.einsum("btke,bte->btk", ops.one_hot(chosen, 6), layers.Dense(6)(x))
-    return ops.sum(picked * ops.softmax(shares), -1), ops.one_hot(ops.argmax(x, -1), 16)
+def chosen_expert(x):
+    scores = layers.Dense(6, "softmax")(x)
+    chosen = ops.cast(ops.equal(scores, ops.max(scores, -1, keepdims=True)), "float32")
+    return ops.sum(layers.Reshape((5, 6, 16))(layers.Dense(96)(x)) * chosen[..., None], 2)
 
 
 @case(12, 12, 4)
@@ -164,6 +164,61 @@ def patches(x):
 def thresholds(x):
     y = layers.ReLU(0.8, 0.1, 0.2)(x) + ops.hard_shrink(x) + ops.soft_shrink(x, 0.25)
     return ops.where(x > 0, ops.clip(y, -0.5, 1.0), ops.sign(x) * ops.sqrt(ops.abs(y)))
+
+
+@case(9, 5)
+def summed_directions(x):
+    y = layers.Bidirectional(layers.GRU(8, return_sequences=True, reset_after=False), "sum")(x)
+    return layers.AveragePooling1D(2, 1, "same")(y)
+
+
+@case(5, 6)
+def unrolled_cells(x):
+    return layers.RNN([layers.LSTMCell(16), layers.SimpleRNNCell(12)], unroll=True)(x)
+
+
+@case(3, 10, 4)
+def convolutional_lstm_1d(x):
+    return layers.ConvLSTM1D(6, 3, strides=2, return_sequences=True, unroll=True)(x)
+
+
+@case(32, 16)
+def conformer_block(x):
+    y = layers.DepthwiseConv1D(7, padding="same")(ops.glu(layers.Conv1D(32, 1)(x)))
+    return x + 0.5 * layers.Conv1D(16, 1)(ops.hard_silu(layers.BatchNormalization()(y)))
+
+
+@case(3, 10, 10, 3)
+def video_frames(x):
+    y = layers.TimeDistributed(layers.Conv2D(16, 3, 2, activation="leaky_relu"))(x)
+    return layers.Softmax(1)(layers.TimeDistributed(layers.GlobalMaxPooling2D())(y))
+
+
+@case(4, 12, 12)
+def channels_first(x):
+    y = layers.ZeroPadding2D((1, 2), "channels_first")(x)
+    y = layers.UpSampling2D((2, 3), "channels_first")(layers.LayerNormalization(1)(y))
+    return layers.GlobalAveragePooling2D("channels_first")(y)
+
+
+@case(8, 8, 8)
+def shuffled_units(x):
+    kept, changed = ops.split(x, 2, -1)
+    y = ops.stack([kept, layers.Conv2D(4, (1, 5), padding="same")(changed)], -1)
+    return layers.MaxPooling2D((3, 2), (2, 1), "same")(layers.Reshape((8, 8, 8))(y))
+
+
+@case(48)
+def gaussian_head(x):
+    mean, spread = layers.Dense(24)(x), layers.Dense(24, "softplus")(x)
+    z = (x[:, ::2] - mean) / (spread + 0.1)
+    return -0.5 * ops.square(z) - ops.log(spread + 0.1), ops.var(z, -1)
+
+
+@case(7, 9)
+def rounding(x):
+    y = ops.tile(ops.round(4 * x) + ops.floor(3 * x) - ops.ceil(x), (1, 2, 1))
+    return ops.repeat(ops.mod(y, 3.0), 2, -1), ops.prod(x[:, :3], 1), ops.any(x > 0.9, -1)
 
 
 def _samples(model: keras.Model) -> Sequence[list[np.ndarray]]:

@@ -199,3 +199,90 @@ def relative_windows(x, norm, table):
     bias = table((places[:, None] - places).clamp(-4, 4) + 4)
     mixed = ((y @ y.mT).softmax(-1) @ y).flatten(1, 2)[:, : x.shape[1]]
     return torch.einsum("stk,btc->bskc", bias, mixed), bias.diagonal(1).sum(-1)
+
+
+@case(
+    "B",
+    "T",
+    6,
+    layers=lambda: [nn.LSTM(6, 7, 2, batch_first=True), nn.RNN(7, 4, nonlinearity="relu")],
+)
+def stacked_recurrence(x, lstm, rnn):
+    y, (_, cell) = lstm(x)
+    return rnn(y.transpose(0, 1))[0], cell
+
+
+@case(
+    "B",
+    4,
+    "H",
+    "W",
+    layers=lambda: [nn.ConvTranspose2d(4, 6, 3, 2, 1, 1, groups=2), nn.Softmax2d()],
+)
+def pyramid(x, up, softmax):
+    y = F.interpolate(softmax(up(x)), size=x.shape[2:], mode="bilinear", align_corners=True)
+    return torch.cat([y, F.avg_pool2d(x, 3, 1, 1)], 1).amin(2)
+
+
+@case(
+    "B", "T", 12, layers=lambda: [nn.MultiheadAttention(12, 3, add_bias_kv=True, batch_first=True)]
+)
+def padded_attention(x, attention):
+    return attention(x, x, x, key_padding_mask=x[..., 0] > 1)
+
+
+@case("B", "T", 4)
+def box_overlaps(x):
+    low, high = x[..., :2], x[..., :2] + x[..., 2:].exp()
+    sides = torch.minimum(high[:, :, None], high[:, None]) - torch.maximum(
+        low[:, :, None], low[:, None]
+    )
+    shared, areas = sides.clamp_min(0).prod(-1), (high - low).prod(-1)
+    return shared / (areas[:, :, None] + areas[:, None] - shared)
+
+
+@case(
+    "B",
+    4,
+    "T",
+    layers=lambda: [nn.utils.parametrizations.weight_norm(nn.Conv1d(4, 8, 3, dilation=2))],
+)
+def wavenet_block(x, conv):
+    filters, gates = conv(F.pad(x, (4, 0))).chunk(2, 1)
+    return torch.addcmul(x, filters.tanh(), gates.sigmoid(), value=0.5).narrow(2, 1, 3)
+
+
+@case("B", "T", 5)
+def losses(x):
+    a, b = x[:, 1:], x[:, :-1]
+    smooth = F.smooth_l1_loss(a, b, reduction="none")
+    labels = b.argmax(-1).flatten()
+    return smooth.mean(), F.cross_entropy(a.flatten(0, 1), labels), F.mse_loss(a, b)
+
+
+@case("B", "T", 6)
+def small_activations(x):
+    y = F.celu(x, 0.7) + F.hardtanh(x, -0.3, 2) + F.softplus(x, 2) + F.selu(x) + F.softmin(x, 1)
+    return torch.lerp(y, x.erf(), 0.25) + x.sign() * x.abs().rsqrt().clamp(max=3)
+
+
+@case("B", "T", 4, layers=lambda: [nn.Linear(4, 4)])
+def graph_messages(x, message):
+    nodes = x.flatten(0, 1)
+    senders = (torch.arange(nodes.shape[0]) * 3 + 1) % nodes.shape[0]
+    sent = message(nodes).index_select(0, senders.flip(0))
+    return nodes.scatter_reduce(0, senders[:, None].expand(-1, 4), sent, "amax")
+
+
+@case("B", "T", 8)
+def rotated_halves(x):
+    angles = torch.outer(torch.arange(x.shape[1]).float(), 0.5 ** torch.arange(4))
+    even, odd = x[..., ::2], x[..., 1::2]
+    y = torch.stack([even * angles.cos() - odd * angles.sin(), odd * angles.cos()], -1).flatten(2)
+    return torch.baddbmm(torch.eye(x.shape[1])[None], y, y.transpose(1, 2), alpha=0.5)
+
+
+@case("B", 2, "D", 4, 5, layers=lambda: [nn.ConvTranspose3d(2, 3, 2, 2), nn.InstanceNorm3d(3)])
+def voxel_moments(x, up, norm):
+    y = F.avg_pool3d(norm(up(F.pad(x, (1, 0, 0, 1, 1, 1), value=0.5))), (2, 3, 2), 2)
+    return *torch.var_mean(y.movedim(1, -1), (1, 2), correction=0), (y > 0).sum((2, 3))
