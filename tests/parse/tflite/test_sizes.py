@@ -52,7 +52,8 @@ def assert_matches(path, dims, shapes_list):
     litert.assert_same(nnjit.evaluate(path, named, dims=dims).values(), wanted)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(RIGID)])
+# uint8 takes int8's path through all that depends on a size.
+@pytest.mark.parametrize("name", [x for x in CASES if not x.startswith(RIGID) and "uint8" not in x])
 def test_operator_at_several_sizes(name, tmp_path):
     model = model_of(name)
     path, dims = freed(model, tmp_path)
@@ -61,7 +62,7 @@ def test_operator_at_several_sizes(name, tmp_path):
 
     def grown(x, by):
         """Axes that broadcast against one another grow alike."""
-        more = [*(n * by[0] for n in steps), 0] if steps else (0, *by, 0)[-len(x.shape) :]
+        more = [*(n * by[0] for n in steps), 0] if steps else (0, *by, 0)[5 - len(x.shape) :]
         pairs = zip(x.shape, x.shapeSignature, more, strict=True)
         return tuple(size + extra * (mark < 0) for size, mark, extra in pairs)
 
