@@ -16,6 +16,7 @@ from torch import nn
 
 from benchmarks import language_models, models, networks
 from benchmarks.networks import Recurrent, Transformer, settled
+from benchmarks.runtime_tools import Reader
 from examples.text import export as text
 
 Exporter: TypeAlias = Callable[[str, Path], object]
@@ -45,20 +46,12 @@ def _download(repository: str, member: str) -> Exporter:
     return lambda _, file: shutil.copyfile(hf_hub_download(repository, member), file)
 
 
-class _Samples(quantization.CalibrationDataReader):
-    def __init__(self, name: str) -> None:
-        self._samples = (models.inputs(name, seed) for seed in range(1, 9))
-
-    def get_next(self) -> dict[str, object] | None:
-        return next(self._samples, None)
-
-
 def _quantised(source: str) -> Exporter:
     def export(name: str, file: Path) -> None:
         quantization.quantize_static(
             models.path(source),
             file,
-            _Samples(name),
+            Reader(models.inputs(name, seed) for seed in range(1, 9)),
             per_channel=True,
             activation_type=quantization.QuantType.QUInt8,
         )

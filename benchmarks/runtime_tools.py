@@ -68,7 +68,7 @@ def _any_image(source: Path, file: Path, _: Samples) -> None:
     onnx.save(model, file)
 
 
-class _Reader(quantization.CalibrationDataReader):
+class Reader(quantization.CalibrationDataReader):
     def __init__(self, samples: Iterable[Mapping[str, np.ndarray]]) -> None:
         self._samples = iter(samples)
 
@@ -82,7 +82,7 @@ _ASSUMING_FLOATS = {"DefaultTensorType": onnx.TensorProto.FLOAT}
 
 def _static(source: Path, file: Path, samples: Samples, **options: Any) -> None:
     options = {"activation_type": QuantType.QUInt8, "extra_options": _ASSUMING_FLOATS} | options
-    quantization.quantize_static(source, file, _Reader(samples), **options)
+    quantization.quantize_static(source, file, Reader(samples), **options)
 
 
 def _dynamic(source: Path, file: Path, _: Samples, **options: Any) -> None:
