@@ -49,7 +49,7 @@ def build_model(
         graph = use_integers(model.graph, model.payload)
         model = replace(model, name=symbol_prefix(options.name, model.name), graph=graph)
         model = calibrated(model, options.calibration, for_sizes=for_sizes or is_placeholder)
-        return narrowed(model, options, reports=has_values)
+        return narrowed(model, options, reports=has_values and corrects)
 
     model = built(corrects=True)
     # No release had both the earlier graph and sizes that vary.

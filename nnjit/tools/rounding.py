@@ -39,8 +39,7 @@ class _Jostled(Evaluator):
     def compute(self, node: Node, operands: Sequence[Any]) -> Array:
         if isinstance(node.op, Shorten) and isinstance(node.operands[0].op, Softmax):
             # Attention may round the powers, and divide afterwards.
-            goes_up = operands[0].astype(F64).view(np.uint64) * self.key >= 2**63
-            operands = [operands[0] * np.where(goes_up, 1 + 2**-8, 1 - 2**-8)]
+            operands = [operands[0] * np.where(self._goes_up(operands[0]), 1 + 2**-8, 1 - 2**-8)]
         elif isinstance(node.op, Shorten | RoundBlocks) and not _is_given(node.operands[0]):
             operands = [self._blurred(operands[0])]
         value = super().compute(node, operands)
@@ -50,16 +49,18 @@ class _Jostled(Evaluator):
         widened = [x.astype(F64) if x.dtype == F32 else x for x in operands]
         exact = Evaluator(self.payload, wide=True).compute(node, widened).astype(F64)
         with np.errstate(all="ignore"):
-            goes_up = exact.view(np.uint64) * self.key >= 2**63
-            moved = np.nextafter(value, np.where(goes_up, np.inf, -np.inf).astype(F32))
+            moved = np.nextafter(value, np.where(self._goes_up(exact), np.inf, -np.inf).astype(F32))
         return np.where((value == exact) | (value == 0) | np.isinf(value), value, moved)
+
+    def _goes_up(self, x: Array) -> Array:
+        """A hash of each value, so that equal ones move alike."""
+        return x.astype(F64).view(np.uint64) * self.key >= 2**63
 
     def _blurred(self, x: Array) -> Array:
         """A sum is off by more than its last bit, and near a tie that decides a far larger step."""
         sizes = np.abs(x)
         error = _SUM_ERROR * sizes.max(-1, keepdims=True, initial=0, where=np.isfinite(x))
-        goes_up = x.astype(F64).view(np.uint64) * self.key >= 2**63
-        return np.where(sizes > error, x + np.where(goes_up, error, -error), x)
+        return np.where(sizes > error, x + np.where(self._goes_up(x), error, -error), x)
 
 
 def _is_given(node: Node) -> bool:

@@ -70,6 +70,7 @@ class Operator:
     function: Callable[..., Any]
     since: int
     widens: bool
+    corrects: bool
 
     @cached_property
     def hints(self) -> dict[str, Any]:
@@ -96,16 +97,19 @@ OPERATORS: dict[str, list[Operator]] = {}
 REFUSALS: dict[str, str] = {}
 
 
-def operator(*names: str, since: int = 1, widens: bool = True) -> Callable[[Function], Function]:
+def operator(
+    *names: str, since: int = 1, widens: bool = True, corrects: bool = False
+) -> Callable[[Function], Function]:
     """Registers a function for the opsets from `since` until a later function takes over.
 
     With `widens`, it never meets a storage type: such inputs come as float32 or int8, and the
     outputs that the specification gives the same type are narrowed again.
+    With `corrects`, it is a `Builder.correction` of ONNX's own body, which a release expanded.
     """
 
     def register(function: Function) -> Function:
         for name in names:
-            OPERATORS.setdefault(name, []).append(Operator(function, since, widens))
+            OPERATORS.setdefault(name, []).append(Operator(function, since, widens, corrects))
         return function
 
     return register

@@ -178,8 +178,9 @@ class Translator:
 
     def _operator(self, node: NodeProto, inputs: list[Datum | None], scope: Scope) -> list[Datum]:
         found, operator = self._look_up(node, scope)
-        was_expanded = found.is_function and node.op_type == "MeanVarianceNormalization"
-        if operator is None or (was_expanded and not self.builder.correction()):
+        if operator is None or (
+            operator.corrects and found.is_function and not self.builder.correction()
+        ):
             types = [None if x is None else tensor(x, "an input").type for x in inputs]
             found.output_types(types, 0)
             inner = replace(scope, origin=self.builder.origin, is_listed=False)

@@ -42,6 +42,7 @@ from nnjit.parse.tflite.variables import Variables
 Function = TypeVar("Function", bound=Callable[..., Value | Sequence[Value]])
 BYTES = I8, U8
 STORED = (*BYTES, I16)
+NUMERIC = (F32, *STORED, I32, I64)
 COMPLEX = U64
 
 

@@ -15,6 +15,7 @@ from nnjit.ir.graph.model import Layer
 from nnjit.ir.graph.nodes import Origin
 from nnjit.ir.graph.payload import Lazy
 from nnjit.ir.graph.types import BOOL, I8, I32, I64, U8, Array, TensorType
+from nnjit.ir.sizes import ceil_divide
 from nnjit.parse.tflite import operators, storage  # noqa: F401
 from nnjit.parse.tflite.file import Call, Entry, File, Subgraph
 from nnjit.parse.tflite.refused import refusal
@@ -117,7 +118,7 @@ class Translation:
         if entry.sparsity:
             self.builder.spend_on_table(count, f"sparse tensor `{entry.name}`")
             count = len(places := entry.sparsity.positions(entry.shape))
-        if data.size != (size := -(-count * entry.bits // 8)):
+        if data.size != (size := ceil_divide(count * entry.bits, 8)):
             raise storage.Misfit(f"has {data.size} bytes; expected {size} for {type}")
 
         def read() -> Array:

@@ -110,7 +110,7 @@ def rms_normalization(
     return y.cast(scale.dtype) * scale
 
 
-@operator("MeanVarianceNormalization")
+@operator("MeanVarianceNormalization", corrects=True)
 def mean_variance_normalization(
     x: Value, *, axes: Ints = (0, 2, 3), epsilon: float = 1e-9
 ) -> Value:

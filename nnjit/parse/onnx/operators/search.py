@@ -15,6 +15,11 @@ def table(builder: Builder, role: str, array: Array) -> Value:
     return builder.constant(f"{builder.origin.name}.{role}", Lazy.of(array))
 
 
+def elements(attribute: Value) -> Array:
+    """Those of a tensor that is an attribute, as a list."""
+    return np.ravel(np.asarray(attribute.known()))
+
+
 def _bit_fields(dtype: DType) -> tuple[DType, int, int]:
     """A float's signed integer type, the mask of its magnitude, and the bits of infinity."""
     signed = np.dtype(f"i{dtype.itemsize}")

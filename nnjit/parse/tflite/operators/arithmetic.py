@@ -17,9 +17,8 @@ from nnjit.ir.graph.types import BOOL, F32, F64, I8, I16, I32, I64, U16, U32, DT
 from nnjit.ir.quantise import integers
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.fixed_point import WIDE, bit_length
-from nnjit.parse.tflite.registry import BYTES, STORED, Declared, Operand, operator
+from nnjit.parse.tflite.registry import BYTES, NUMERIC, STORED, Declared, Operand, operator
 
-_NUMBERS = F32, *STORED, I32, I64
 # The operands are brought to one scale with this many bits to spare.
 _SUM_BITS, _INT16_SUM_BITS, _DIFFERENCE_BITS, _COMPARISON_BITS = 20, 15, 7, 8
 # How far from the true ratios the factors of a one-step sum are sought, nearest first.
@@ -89,7 +88,7 @@ def _one_step_sum(
 
 
 def _register_sum(kind: str, sign: int) -> None:
-    @operator(kind, dtypes=_NUMBERS)
+    @operator(kind, dtypes=NUMERIC)
     def add(
         out: Declared,
         x: Operand,
@@ -120,7 +119,7 @@ def add_all(out: Declared, *terms: Operand) -> Value:
     return functools.reduce(Value.__add__, (term.value for term in terms))
 
 
-@operator("MUL", dtypes=(*_NUMBERS, U32))
+@operator("MUL", dtypes=(*NUMERIC, U32))
 def multiply(out: Declared, x: Operand, y: Operand, *, fused_activation_function: int = 0) -> Value:
     y.expect(x.dtype)
     out.expect(x.dtype, *BYTES if x.dtype == I16 and x.is_quantised else ())
@@ -190,8 +189,8 @@ operator("LOGICAL_AND", dtypes=(BOOL,))(_plain("and"))
 operator("LOGICAL_OR", dtypes=(BOOL,))(_plain("or"))
 operator("BITWISE_XOR", dtypes=(*STORED, U16, I32, U32))(_plain("xor"))
 # The reference compares the stored values, whatever their scales.
-operator("MAXIMUM", dtypes=_NUMBERS, keeps_type=True)(_plain("maximum"))
-operator("MINIMUM", dtypes=_NUMBERS, keeps_type=True)(_plain("minimum"))
+operator("MAXIMUM", dtypes=NUMERIC, keeps_type=True)(_plain("maximum"))
+operator("MINIMUM", dtypes=NUMERIC, keeps_type=True)(_plain("minimum"))
 
 
 @operator("RIGHT_SHIFT", dtypes=(*STORED, U16, I32, U32))
@@ -247,7 +246,7 @@ _COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
 for _kind, _compare in _COMPARISONS.items():
     # The reference orders int16 by its stored values.
     _scaled = STORED if _kind in ("EQUAL", "NOT_EQUAL") else BYTES
-    operator(_kind, dtypes=(*_NUMBERS, BOOL))(_comparison(_compare, _scaled))
+    operator(_kind, dtypes=(*NUMERIC, BOOL))(_comparison(_compare, _scaled))
 
 
 @operator("LOGICAL_NOT", dtypes=(BOOL,))

@@ -34,9 +34,7 @@ from nnjit.ir.graph.types import (
     require_equal,
 )
 from nnjit.ir.sizes import Size, at_most, minimum, most, product
-from nnjit.parse.tflite.registry import STORED, Declared, Operand, Site, movement, operator
-
-_NUMBERS = F32, *STORED, I32, I64
+from nnjit.parse.tflite.registry import NUMERIC, Declared, Operand, Site, movement, operator
 
 
 def _indices(at: Operand) -> Value:
@@ -114,7 +112,7 @@ def _scattered(start: Value, rows: Value, updates: Value, combiner: str | None) 
 
 @operator("SCATTER_ND", dtypes=(I32,))
 def scatter_nd(out: Declared, at: Operand, updates: Operand, shape: Operand) -> Value:
-    updates.expect(*_NUMBERS, BOOL)
+    updates.expect(*NUMERIC, BOOL)
     zeros = updates.value.like(0).broadcast(shape.sizes())
     return _scattered(zeros, at.value, updates.value, "maximum" if out.dtype == BOOL else "add")
 
@@ -227,7 +225,7 @@ def bucket(out: Declared, x: Operand, *, boundaries: Sequence[float] = ()) -> Va
     return reduce(is_past.cast(I32), "add", [-1], keep=False)
 
 
-@operator("TOPK_V2", dtypes=_NUMBERS)
+@operator("TOPK_V2", dtypes=NUMERIC)
 def largest(site: Site, x: Operand, count: Operand) -> Values:
     """Of equal values the earlier comes first."""
     axis, (k,) = x.value.axis(-1), count.sizes(1)
@@ -236,13 +234,13 @@ def largest(site: Site, x: Operand, count: Operand) -> Values:
     return x.builder.add(Gather(axis), x.value, order), order.cast(site.result(1).dtype)
 
 
-@operator("WHERE", dtypes=(*_NUMBERS, BOOL))
+@operator("WHERE", dtypes=(*NUMERIC, BOOL))
 def non_zero(out: Declared, x: Operand) -> Value:
     require(x.value.rank, "a scalar has no coordinates")
     return coordinates(true_positions(x.value.cast(BOOL)), x.value.shape, 1)
 
 
-@operator("UNIQUE", dtypes=_NUMBERS)
+@operator("UNIQUE", dtypes=NUMERIC)
 def unique(site: Site, x: Operand) -> Values:
     """The values in the order in which they first come, and each element's place among them."""
     y, add = x.with_rank(1), x.builder.add

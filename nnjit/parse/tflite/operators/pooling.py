@@ -18,7 +18,7 @@ from nnjit.ir.quantise import integers
 from nnjit.ir.sizes import Dim, Size, product
 from nnjit.parse.tflite import requantise
 from nnjit.parse.tflite.operators.windows import slid
-from nnjit.parse.tflite.registry import STORED, Declared, Operand, operator
+from nnjit.parse.tflite.registry import NUMERIC, STORED, Declared, Operand, operator
 
 
 def _average(x: Value, windows: tuple[Window, ...]) -> Value:
@@ -93,7 +93,7 @@ def _share(total: Value, divisor: Dim, multiplier: int, shift: int) -> Value:
     return integers.shift_rounding(scaled, maximum(shifts, 0))
 
 
-@operator("MEAN", dtypes=(F32, *STORED, I32, I64))
+@operator("MEAN", dtypes=NUMERIC)
 def mean(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
     reduced = _axes(x, axes)
     if x.dtype == F32:
@@ -104,7 +104,7 @@ def mean(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -
     return _total(out, x, reduced, keep_dims, count)
 
 
-@operator("SUM", dtypes=(F32, *STORED, I32, I64))
+@operator("SUM", dtypes=NUMERIC)
 def total(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
     if x.is_quantised:
         return _total(out, x, _axes(x, axes), keep_dims, 1)
@@ -154,7 +154,7 @@ def running_sum(
 
 
 def _register_extreme(suffix: str, combiner: str, worst: float) -> None:
-    @operator(f"REDUCE_{suffix}", dtypes=(F32, *STORED, I32, I64, BOOL), keeps_type=True)
+    @operator(f"REDUCE_{suffix}", dtypes=(*NUMERIC, BOOL), keeps_type=True)
     def extreme(out: Declared, x: Operand, axes: Operand, *, keep_dims: bool = False) -> Value:
         return reduce(x.value, combiner, _axes(x, axes), keep=keep_dims)
 

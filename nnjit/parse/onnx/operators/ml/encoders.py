@@ -9,7 +9,7 @@ from nnjit.ir.graph.builder import Value
 from nnjit.ir.graph.functions import reduce, take, where
 from nnjit.ir.graph.types import FLOATS, I32, I64, Array, DType, require
 from nnjit.parse.onnx.operators.ml.scores import real
-from nnjit.parse.onnx.operators.search import known_ranks, position_in, ranks, table
+from nnjit.parse.onnx.operators.search import elements, known_ranks, position_in, ranks, table
 from nnjit.parse.onnx.registry import Floats, Ints, Site, operator, refuse
 
 refuse("maps cannot be compiled", "ai.onnx.ml.CastMap", "ai.onnx.ml.DictVectorizer")
@@ -18,7 +18,7 @@ refuse("strings cannot be compiled", "ai.onnx.ml.CategoryMapper")
 
 def _listed(integers: Ints, floats: Floats, tensor: Value | None, real: DType) -> Array:
     if tensor is not None:
-        return np.ravel(np.asarray(tensor.known()))
+        return elements(tensor)
     return np.array(floats, real) if floats else np.array(integers, I64)
 
 
@@ -45,11 +45,7 @@ def label_encoder(
     require(len(keys) == len(values), f"it has {len(keys)} keys and {len(values)} values")
     require(keys.dtype == x.dtype or not len(keys), f"its keys are {keys.dtype}, not {x.dtype}")
     default = [default_float if values.dtype in FLOATS else default_int64]
-    last = (
-        np.array(default)
-        if default_tensor is None
-        else np.ravel(np.asarray(default_tensor.known()))
-    )
+    last = np.array(default) if default_tensor is None else elements(default_tensor)
     require(len(last) == 1, "`default_tensor` must be one number")
     distinct, firsts = np.unique(known_ranks(keys), return_index=True)
     results = np.concatenate([values[firsts], last.astype(values.dtype)])

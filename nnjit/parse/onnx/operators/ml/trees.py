@@ -23,6 +23,7 @@ from nnjit.parse.onnx.operators.ml.scores import (
     transformed,
     weights,
 )
+from nnjit.parse.onnx.operators.search import elements
 from nnjit.parse.onnx.registry import Floats, Ints, Site, operator
 
 _LEAF = -1
@@ -46,11 +47,7 @@ class Nodes(TypedDict, total=False):
 
 
 def _numbers(listed: Floats, tensor: Value | None) -> Array:
-    return (
-        np.array(listed, F64)
-        if tensor is None
-        else np.ravel(np.asarray(tensor.known())).astype(F64)
-    )
+    return np.array(listed, F64) if tensor is None else elements(tensor).astype(F64)
 
 
 def _columns(subject: str, *lists: Ints | Array) -> list[Array]:

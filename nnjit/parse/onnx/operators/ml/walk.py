@@ -21,7 +21,7 @@ from nnjit.ir.graph.control_flow import loop
 from nnjit.ir.graph.functions import concat, reduce, take
 from nnjit.ir.graph.primitives import Gather
 from nnjit.ir.graph.types import BOOL, I32, U64, Array, require
-from nnjit.ir.sizes import at_most
+from nnjit.ir.sizes import at_most, ceil_divide
 from nnjit.parse.onnx.operators.ml.forest import Forest
 from nnjit.parse.onnx.operators.search import ranks, table
 
@@ -92,6 +92,7 @@ def leaves_reached(rows: Value, forest: Forest, roots: Array, numbers: Array, de
     if depth <= _STRAIGHT_LEVELS:
         slots = down(slots, depth)
     else:
-        trips, start = -(-depth // _LEVELS_IN_A_TRIP), slots.broadcast([rows.shape[0], len(roots)])
+        trips = ceil_divide(depth, _LEVELS_IN_A_TRIP)
+        start = slots.broadcast([rows.shape[0], len(roots)])
         (slots,) = loop(builder.literal(True, BOOL), trips, [start], trip)
     return read(slots)[0].cast(I32).broadcast([rows.shape[0], len(roots)])
